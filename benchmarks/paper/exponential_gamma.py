@@ -11,9 +11,7 @@ from benchmarks.harness.grid import EDGE_MASS
 from benchmarks.paper.methods import TERMS
 from benchmarks.paper.terms import exp_gamma_terms
 
-REPLICATIONS = 2000
-# Smoothing a model that is not Normal makes a calibrated fit several times dearer.
-CALIBRATED_SHARE = 0.1
+REPLICATIONS = 5000
 TRUTH = {"shape": 5.0, "scale": 0.25}
 PRIOR_DF = {"shape": 3.0, "scale": 0.3}
 SIZE, OUTLIER = 20, np.log(20)
@@ -25,10 +23,14 @@ AXES = [np.linspace(*ends, count) for ends, count in zip(RANGES, (103, 51), stri
 
 
 def jobs(replications: int = REPLICATIONS) -> list[Job]:
-    counts = {False: replications, True: max(int(CALIBRATED_SHARE * replications), 2)}
     return [
-        Job({"outliers": k, "calibrated": c}, partial(replicate, k, c), count, "exponential-gamma")
-        for c, count in counts.items()
+        Job(
+            {"outliers": k, "calibrated": c},
+            partial(replicate, k, c),
+            replications,
+            "exponential-gamma",
+        )
+        for c in (False, True)
         for k in (0, 1)
     ]
 
