@@ -1,7 +1,7 @@
 """The change in a model's log density when each value gives a share α of its weight to a point z.
 
 For a term the estimate g becomes (1 − α)·g + α·t, t being the estimate of values that all lie at z.
-The bandwidth and n stay as they are.
+The bandwidth, n and the conditional form's trend stay as they are.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -12,9 +12,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, normal_log_density
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.registry import normal_log_density
 from pymc_disparity.families.support import is_discrete
 from pymc_disparity.forms.blocks import BlockForm
 from pymc_disparity.forms.counts import CountForm
@@ -87,8 +86,8 @@ def _of_likelihood(model: pm.Model, rv: TensorVariable, at: Any, fraction: float
 def _widened(form: FixedForm | CountForm, locations: Array) -> FixedForm | CountForm:
     """Return the same form, with nodes around every location too."""
 
-    def extended(table: Array, extra: Any) -> Array:
-        return np.hstack([table, np.broadcast_to(extra, (len(table), locations.size))])
+    def extended(table: Array, extra: Array) -> Array:
+        return np.hstack([table, np.broadcast_to(extra, (len(table), extra.shape[-1]))])
 
     if isinstance(form, CountForm):
         locations = np.unique(locations)
@@ -97,15 +96,22 @@ def _widened(form: FixedForm | CountForm, locations: Array) -> FixedForm | Count
         frequencies = extended(form.frequencies, np.where(known.any(axis=1), 0.0, _PLACEHOLDER))
         return replace(form, seen=extended(form.seen, locations), frequencies=frequencies)
     estimate, points = form.estimate, form.scale.place(locations)
+    if form.shifts is not None:
+        # Each row has the location at another residual; nodes reach well past a bandwidth.
+        points = np.unique(np.round((points[:, None] - form.shifts) / form.bandwidth))
+        points *= form.bandwidth
     bulk = middle(estimate.centres)
     points = np.where(np.abs(points - bulk) < FARTHEST * form.bandwidth, points, bulk)
-    centres, weights = extended(estimate.centres, points), extended(estimate.weights, _PLACEHOLDER)
+    centres = extended(estimate.centres, points)
+    weights = extended(estimate.weights, np.full(points.size, _PLACEHOLDER))
     return replace(form, rule=Grid(), estimate=replace(estimate, centres=centres, weights=weights))
 
 
 def _fixed_masses(form: BlockForm, law: Law, values: Any, at: Any, fraction: float) -> Masses:
     masses = form.masses(law, values)
-    added = form.unit_masses(masses.nodes, masses.log_weights, form.points(law, at[None])[0])
+    added = form.unit_masses(masses.nodes, masses.log_weights, form.points(law, at[None])[:, None])
+    if getattr(form, "shifts", None) is not None:
+        added = pt.as_tensor(form.blocks.shares) @ added
     mixed = pt.log((1 - fraction) * pt.exp(masses.log_p) + fraction * added)
     # The floor acts only where the masses underflow.
     return masses._replace(log_p=pt.maximum(mixed, masses.log_p + np.log1p(-fraction)))

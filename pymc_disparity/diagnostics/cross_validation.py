@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pandas.api.types import infer_dtype
 from scipy.special import logsumexp
 
 from pymc_disparity._compat.results import loo_result
@@ -15,8 +16,10 @@ from pymc_disparity._graph import Array
 from pymc_disparity._warnings import warn
 from pymc_disparity.diagnostics.draws import Draws
 from pymc_disparity.diagnostics.importance import good_k, harmless, smoothed
-from pymc_disparity.diagnostics.lookup import labelled, model_of, one_observed
-from pymc_disparity.diagnostics.pointwise import Pointwise, pointwise_of
+from pymc_disparity.diagnostics.labels import layout_of, per_value
+from pymc_disparity.diagnostics.lookup import model_of, one_observed
+from pymc_disparity.diagnostics.pointwise import Pointwise, pointwise_of, require_deletable
+from pymc_disparity.diagnostics.provenance import own_draws, require_defined
 
 # Values are taken in chunks. A chunk's table of draws holds this many doubles twice (320 MB), and
 # each of the several tables of one draw's deletions this many.
@@ -78,12 +81,13 @@ def loo(
     64
     """
     model = model_of(model)
-    draws = Draws.of(idata, model, progressbar=progressbar)
-    limit = good_k(len(draws))
-    observed = pointwise_of(model, one_observed(model, var_name, "var_name"))
-    positions = np.arange(int(np.prod(observed.shape))) if observed.rows is None else observed.rows
-    layout = labelled(model, observed.name, observed.dims, observed.shape, None, np.zeros(1))
-    scored = np.flatnonzero(~_as_mask(exclude, layout).ravel()[positions])
+    subject = one_observed(model, var_name, "var_name")
+    require_deletable(subject)
+    draws = own_draws(idata, model, [subject], progressbar=progressbar)
+    limit, observed = good_k(len(draws)), pointwise_of(model, subject)
+    layout = layout_of(model, observed.name, observed.dims, observed.shape)
+    positions = np.arange(layout.size) if observed.rows is None else observed.rows
+    scored = np.flatnonzero(~_excluded(exclude, layout, positions))
     if not scored.size:
         raise ValueError("exclude leaves no value to score; it is True for those to leave out")
 
@@ -93,7 +97,7 @@ def loo(
         return loo_result(
             _place(elpd, positions[scored], layout),
             _place(pareto_k, positions[scored], layout),
-            p=float((fitted - elpd).sum()),
+            p=float((fitted - elpd)[np.isfinite(elpd)].sum()),
             n_samples=len(draws),
             warning=bool((pareto_k > limit).any()),
             good_k=limit,
@@ -111,6 +115,7 @@ def _scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[tuple[
         table = np.empty((len(draws), 2, chunk.size))
         for draw, result in enumerate(islice(results, len(draws))):
             table[draw] = result
+        require_defined(observed.name, table)
         for log_ratios, log_density in table.T:
             log_weights, k = smoothed(log_ratios)
             if np.isneginf(log_density).all():
@@ -124,22 +129,20 @@ def _scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[tuple[
             yield logsumexp(log_weights + log_density), fitted, k
 
 
-def _as_mask(exclude: Any, layout: xr.DataArray) -> Array:
+def _excluded(exclude: Any, layout: xr.DataArray, positions: Array) -> Array:
+    """Return whether to leave out the value at each position; dropped rows may hold anything."""
     if exclude is None:
-        return np.zeros(layout.shape, dtype=bool)
+        return np.zeros(positions.size, dtype=bool)
     if isinstance(exclude, xr.Dataset):
         raise TypeError(f"exclude must be one array, not a Dataset; select [{layout.name!r}]")
-    if isinstance(exclude, xr.DataArray) and set(exclude.dims) == set(layout.dims):
-        exclude = exclude.transpose(*layout.dims)
-        if exclude.shape == layout.shape:
-            exclude = exclude.reindex_like(layout)
-    mask = np.asarray(exclude)
-    if mask.dtype != bool or mask.shape != layout.shape:
+    flags, missing = (x.ravel()[positions] for x in per_value(exclude, "exclude", layout))
+    if missing.any() or infer_dtype(flags) != "boolean":
         raise ValueError(
-            f"exclude must be True or False for each value of {layout.name!r}, in its shape "
-            f"{layout.shape} and with its coords; got {mask.dtype} of shape {mask.shape}"
+            f"exclude must be True or False for each value of {layout.name!r}, but holds "
+            f"{'missing entries' if missing.any() else flags[0]}; pass a condition such as "
+            "weights < 0.1"
         )
-    return mask
+    return flags.astype(bool)
 
 
 def _place(numbers: Array, positions: Array, layout: xr.DataArray) -> xr.DataArray:

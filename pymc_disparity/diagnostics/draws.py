@@ -1,8 +1,6 @@
 """Graphs that are written in a model's random variables, evaluated at posterior draws."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,25 +9,27 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.traversal import ancestors
+from pymc.logprob.transforms import LogOddsTransform, LogTransform
+from pytensor.graph import rewrite_graph
 from pytensor.tensor.variable import TensorVariable
-from rich.console import Console
-from rich.progress import Progress
 
 from pymc_disparity._compat.results import group_of
-from pymc_disparity._graph import INTERPRETED, Array, substitute
-from pymc_disparity._warnings import warn
+from pymc_disparity._graph import Array, substitute
+from pymc_disparity.diagnostics.evaluation import run, with_progress
+from pymc_disparity.diagnostics.labels import index_of, order_of
 from pymc_disparity.inputs.probe import at_random_points, parents
 
-# About what compiling costs with a cold cache: shorter work is left to the interpreter.
-_COMPILE_SECONDS = 10.0
-# Work that ends sooner shows no progress bar.
-_PATIENCE_SECONDS = 2.0
+SAMPLE_DIMS = ("chain", "draw")
+# The range of a variable that has one of these transforms.
+_RANGES = {LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
 
 
 def posterior_of(idata: Any, argument: str = "idata") -> xr.Dataset:
     """Return the posterior group of a sampler's result, which may also be given by itself."""
     posterior = idata if isinstance(idata, xr.Dataset) else group_of(idata, "posterior")
+    # Since ArviZ 1 a group is a tree of its own.
+    if posterior is None and isinstance(idata, xr.DataTree) and idata.name == "posterior":
+        posterior = idata.to_dataset()
     if posterior is None:
         raise TypeError(
             f"{argument} must be the result of sampling, with a posterior group; this "
@@ -42,17 +42,10 @@ def posterior_of(idata: Any, argument: str = "idata") -> xr.Dataset:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Posterior draws of a model's free variables, taken chain after chain.
-
-    Attributes
-    ----------
-    constants
-        The ``pm.Data`` at the time of sampling, if they were recorded.
-    """
+    """Posterior draws of a model's free variables, taken chain after chain."""
 
     model: pm.Model
     posterior: xr.Dataset
-    constants: xr.Dataset | None = None
     progressbar: bool = True
 
     @classmethod
@@ -65,7 +58,7 @@ class Draws:
         if most is not None and most < chains * length:
             kept = np.linspace(0, length - 1, max(most // chains, 1))
             posterior = posterior.isel(draw=kept.round().astype(int))
-        return cls(model, posterior, group_of(idata, "constant_data"), progressbar)
+        return cls(model, posterior, progressbar)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -119,42 +112,37 @@ class Draws:
         observed = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in used if rv not in free}
         shapes = at_random_points(model, [rv.shape for rv in free], 1)[0] if free else []
         columns = [self._column(rv, shape) for rv, shape in zip(free, shapes, strict=True)]
-        outputs = substitute(graphs, free | observed)
-        self._check_data(outputs)
-        return list(free.values()), outputs, columns
+        return list(free.values()), substitute(graphs, free | observed), columns
 
     def _column(self, rv: TensorVariable, lengths: Array) -> Array:
-        if rv.name not in self.posterior:
+        if rv.name not in self.posterior or set(SAMPLE_DIMS) - set(self.posterior[rv.name].dims):
             raise ValueError(
                 f"the posterior has no draws of {rv.name!r}, a free variable of the model; pass "
                 "the model that was sampled, and keep all its free variables in var_names"
             )
         draws, shape = self.posterior[rv.name], tuple(map(int, lengths))
         dims = [d for d in self.model.named_vars_to_dims.get(rv.name, ()) if d in draws.dims]
-        draws = draws.transpose("chain", "draw", *(dims if len(dims) == len(shape) else [...]))
+        draws = draws.transpose(*SAMPLE_DIMS, *(dims if len(dims) == len(shape) else ()), ...)
         if draws.shape[2:] != shape:
             raise ValueError(
                 f"{rv.name!r} has shape {draws.shape[2:]} in the posterior but {shape} in the "
                 "model; pass the model that was sampled, with the data that it had then"
             )
-        for dim in dims:
+        for dim in set(dims) & set(draws.indexes):
             labels = self.model.coords.get(dim)
-            if labels is not None and _reordered(list(draws[dim].values), list(labels)):
-                draws = draws.sel({dim: list(labels)})
+            order = None if labels is None else order_of(draws.indexes[dim], index_of(labels))
+            draws = draws if order is None else draws.isel({dim: order})
+        _check_range(rv, draws.values, self.model.rvs_to_transforms[rv])
         return np.ascontiguousarray(draws.values, dtype=rv.dtype).reshape(len(self), *shape)
 
-    def _check_data(self, graphs: list[Any]) -> None:
-        if self.constants is None:
-            return
-        upstream = set(ancestors(graphs))
-        for data in self.model.data_vars:
-            if data in upstream and data.name in self.constants and hasattr(data, "get_value"):
-                then, now = self.constants[data.name].values, data.get_value(borrow=True)
-                if not np.array_equal(then.ravel(), np.ravel(now), equal_nan=True):
-                    warn(
-                        f"{data.name!r} has changed (pm.set_data) since the model was sampled, so "
-                        "this result does not describe that fit. Set it back first."
-                    )
+
+def _check_range(rv: TensorVariable, values: Array, transform: Any) -> None:
+    lower, upper = _RANGES.get(type(transform), (-np.inf, np.inf))
+    if (bad := ~np.isfinite(values) | (values < lower) | (values > upper)).any():
+        raise ValueError(
+            f"the posterior of {rv.name!r} holds {values[bad][0]:g}, which the model's variable "
+            "cannot take; pass the model that was sampled, and drop any draws that are NaN"
+        )
 
 
 def unconstrained(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
@@ -168,39 +156,9 @@ def unconstrained(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
     }
 
 
-def _reordered(labels: list[Any], wanted: list[Any]) -> bool:
-    return labels != wanted and len(set(labels)) == len(labels) and set(labels) == set(wanted)
-
-
-def run(
-    inputs: list[Any], outputs: list[Any], calls: Iterator[list[Any]], total: int
-) -> Iterator[list[Array]]:
-    """Interpret the graphs, and go over to compiled ones once that promises to be quicker."""
-    # Folded constants and inner graphs would go to the C compiler, whatever the mode.
+def log_density_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
+    """Return an ordinary variable's log density at each value, in the random variables."""
+    # The sampler's graph is stabilised too: log(sigmoid(−50)) must not become −inf here.
     with pytensor.config.change_flags(cxx=""):
-        function = pm.compile(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
-    compiled, quickest = False, np.inf
-    for done, arguments in enumerate(calls, start=1):
-        start = time.thread_time()
-        with np.errstate(all="ignore"):
-            results = function(*arguments)
-        quickest = min(quickest, time.thread_time() - start)
-        yield [np.array(result) for result in results]
-        # The first call may include loading a kernel, which says nothing about the others.
-        if not compiled and done > 1 and quickest * (total - done) > _COMPILE_SECONDS:
-            function, compiled = pm.compile(inputs, outputs, on_unused_input="ignore"), True
-
-
-def with_progress(items: Iterator[Any], total: int, label: str) -> Iterator[Any]:
-    """Yield the items, with a progress bar once they have taken a while."""
-    start, progress = time.monotonic(), None
-    with ExitStack() as stack:
-        for done, item in enumerate(items, start=1):
-            if progress is None and time.monotonic() - start > _PATIENCE_SECONDS:
-                progress = stack.enter_context(
-                    Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-                )
-                task = progress.add_task(label, total=total)
-            if progress is not None:
-                progress.update(task, completed=done)
-            yield item
+        stable = rewrite_graph(model.logp([rv], sum=False), include=("canonicalize", "stabilize"))
+    return substitute(stable, unconstrained(model))[0]

@@ -10,14 +10,17 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.util import get_random_generator
 
 from pymc_disparity._copy import ModelCopy
 from pymc_disparity._graph import Array
-from pymc_disparity._warnings import warn
+from pymc_disparity._warnings import naming, warn
 from pymc_disparity.diagnostics.contamination import contamination
-from pymc_disparity.diagnostics.draws import Draws, with_progress
+from pymc_disparity.diagnostics.evaluation import with_progress
 from pymc_disparity.diagnostics.importance import error_of_mean, good_k, smoothed
-from pymc_disparity.diagnostics.lookup import as_names, labelled, model_of, one_observed
+from pymc_disparity.diagnostics.labels import layout_of
+from pymc_disparity.diagnostics.lookup import as_names, model_of, one_observed
+from pymc_disparity.diagnostics.provenance import own_draws
 from pymc_disparity.diagnostics.refit import Refit
 from pymc_disparity.inputs.arrays import as_numbers
 from pymc_disparity.terms.term import Term
@@ -27,6 +30,8 @@ from pymc_disparity.terms.term import Term
 _LEAST_EFFECTIVE_SHARE = 0.1
 # Past this fraction a mode that fits the contamination can compete with the one that was sampled.
 _RIVAL_FRACTION = 0.25
+# The result's own coordinates. A variable or a dimension of such a name gets a trailing underscore.
+_OWN_NAMES = {"location", "pareto_k", "refitted"}
 
 # For each variable, the change in its posterior mean and the Monte Carlo error of that.
 Change = list[tuple[Array, Array]]
@@ -99,7 +104,9 @@ def influence(
     model = ModelCopy(model_of(model), {}).run()
     points, variables = _checked_locations(locations, fraction), _variables(model, var_names)
     target = one_observed(model, observed, "observed")
-    draws = Draws.of(idata, model, progressbar=progressbar)
+    with naming("random_seed"):
+        rng = get_random_generator(random_seed, copy=False)
+    draws = own_draws(idata, model, [target], progressbar=progressbar)
     limit, at = good_k(len(draws)), pt.dscalar("location")
     graph = contamination(model, target, points, at, fraction)
     if isinstance(target, Term) and fraction > _RIVAL_FRACTION:
@@ -117,7 +124,7 @@ def influence(
         log_ratios = np.array([ratio for [ratio] in islice(results, len(draws))])
         if not np.isfinite(log_ratios).any():
             raise ValueError(
-                f"{target.name!r} has no density at the location {point:g}, so there is no "
+                f"{target.name!r} has no density at the location {point:.12g}, so there is no "
                 "posterior with contamination there; keep locations inside its support"
             )
         log_weights, k = smoothed(log_ratios)
@@ -132,7 +139,7 @@ def influence(
         shared = pytensor.shared(np.array(points[pending[0]]))
         added = contamination(model, target, points, shared, fraction)
         pm.Potential(f"{target.name}_contamination", added, model=model)
-        sampler = Refit.near(draws, np.random.default_rng(random_seed))
+        sampler = Refit.near(draws, rng)
         steps = iter(pending)
         for index in with_progress(steps, len(pending), "Refitting") if progressbar else steps:
             shared.set_value(points[index])
@@ -189,7 +196,7 @@ def _report_gaps(name: str, points: Array, allowed: bool, tried: bool) -> None:
         reason = "a model with discrete free variables cannot be refitted here. Lower the fraction"
     else:
         reason = "refit is False. Allow refits, or lower the fraction"
-    listed = ", ".join(f"{point:g}" for point in points)
+    listed = ", ".join(f"{point:.12g}" for point in points)
     warn(f"{name!r}: the influence at {listed} is NaN: reweighting is unreliable, and {reason}.")
 
 
@@ -199,10 +206,9 @@ def _dataset(
     arrays = {}
     for position, (variable, shape) in enumerate(zip(variables, shapes, strict=True)):
         dims = model.named_vars_to_dims.get(variable.name)
-        layout = labelled(model, variable.name, dims, shape, None, np.zeros(1))
-        # The result's own dimension is called "location".
-        layout = layout.rename({"location": "location_"}) if "location" in layout.dims else layout
-        name = "location_" if variable.name == "location" else variable.name
+        layout = layout_of(model, variable.name, dims, shape)
+        layout = layout.rename({dim: f"{dim}_" for dim in _OWN_NAMES & set(layout.dims)})
+        name = f"{variable.name}_" if variable.name in _OWN_NAMES else variable.name
         gap = np.full((2, *shape), np.nan)
         table = np.array([gap if change is None else change[position] for change in changes])
         for label, values in ((name, table[:, 0]), (f"{name}_mcse", table[:, 1])):

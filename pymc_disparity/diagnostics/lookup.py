@@ -1,15 +1,11 @@
-"""Finding the model and the terms that a diagnostic is asked about, and labelling their values."""
+"""Finding the model, the terms and the variables that a diagnostic is asked about."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
 from pymc_disparity.terms.term import Term, terms_of
 
 
@@ -72,8 +68,10 @@ def whole_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
 
 def as_names(var_names: Any, choices: Collection[str], where: str) -> list[str]:
     """Return one name or several as a list, each of which must be among the choices."""
-    names = [var_names] if isinstance(var_names, str) else list(var_names)
-    if unknown := [name for name in names if name not in choices]:
+    several = isinstance(var_names, Iterable) and not isinstance(var_names, str | TensorVariable)
+    given = list(var_names) if several else [var_names]
+    names = [name.name if isinstance(name, TensorVariable) else name for name in given]
+    if unknown := [name for name in names if not (isinstance(name, str) and name in choices)]:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{unknown[0]!r} is not in {where}; choose from {listed}")
     if not names:
@@ -89,36 +87,3 @@ def require_values(term: Term) -> None:
             "so there is no result for each value; load them into memory with .compute(), or see "
             "disp.plot_density for where the data exceed the model"
         )
-
-
-def labelled(
-    model: pm.Model, name: str, dims: Any, shape: Any, rows: Array | None, flat: Array
-) -> xr.DataArray:
-    """Return one number to a row in the variable's own shape, with NaN at the dropped positions."""
-    full = np.full(int(np.prod(shape)), np.nan)
-    full[slice(None) if rows is None else rows] = flat
-    names = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims or [None] * len(shape))]
-    coords = {
-        dim: np.arange(length) if model.coords.get(dim) is None else _index(model.coords[dim])
-        for dim, length in zip(names, shape, strict=True)
-    }
-    return xr.DataArray(full.reshape(shape), coords, names, name)
-
-
-def _index(labels: Any) -> Array:
-    # NumPy would turn tuples into a matrix, and a mixture of types into text.
-    return np.asarray(pd.Index(list(labels), tupleize_cols=False))
-
-
-def components(array: xr.DataArray, kept: Collection[str]) -> dict[str, xr.DataArray]:
-    """Split an array along all but the ``kept`` dimensions, under labels such as ``z[a, 0]``."""
-    dims = [dim for dim in array.dims if dim not in kept]
-    labels = [array[dim].to_index() for dim in dims]
-    parts = {}
-    for index in np.ndindex(*map(len, labels)):
-        inside = ", ".join(str(own[i]) for own, i in zip(labels, index, strict=True))
-        label = f"{array.name}[{inside}]" if dims else str(array.name)
-        # Coords need not be unique.
-        label += f" {index}" if label in parts else ""
-        parts[label] = array.isel(dict(zip(dims, index, strict=True)))
-    return parts

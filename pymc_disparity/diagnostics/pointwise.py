@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, substitute
-from pymc_disparity.diagnostics.draws import unconstrained
+from pymc_disparity.diagnostics.draws import log_density_of
 from pymc_disparity.diagnostics.lookup import require_values, whole_of
 from pymc_disparity.forms.blocks import BlockForm
 from pymc_disparity.inputs.probe import at_random_points, shape_of
@@ -42,6 +42,19 @@ class Pointwise:
     cells: int = 1
 
 
+def require_deletable(observed: Term | TensorVariable) -> None:
+    """Refuse a term whose values cannot be left out one by one."""
+    if not isinstance(observed, Term):
+        return
+    require_values(observed)
+    if observed.form.name == "homoscedastic":
+        raise ValueError(
+            f"{observed.name!r}: form 'homoscedastic' fits its mean function to all the values "
+            "beforehand, so reweighting draws cannot leave one out; use form='conditional' or "
+            "form='residual', or refit on folds"
+        )
+
+
 def pointwise_of(model: pm.Model, observed: Term | TensorVariable) -> Pointwise:
     """Return the graphs of a term, or of an ordinary variable."""
     return (
@@ -50,14 +63,7 @@ def pointwise_of(model: pm.Model, observed: Term | TensorVariable) -> Pointwise:
 
 
 def _of_term(model: pm.Model, term: Term) -> Pointwise:
-    require_values(term)
     form, law, values = term.form, term.law, term.values
-    if form.name == "homoscedastic":
-        raise ValueError(
-            f"{term.name!r}: form 'homoscedastic' fits its mean function to all the values "
-            "beforehand, so reweighting draws cannot leave one out; use form='conditional' or "
-            "form='residual', or refit on folds"
-        )
     cells = 1
     if isinstance(form, BlockForm):
         blocks, nodes = shape_of(model, form.grid_masses(law, values).log_p)
@@ -76,8 +82,7 @@ def _of_term(model: pm.Model, term: Term) -> Pointwise:
 
 
 def _of_ordinary(model: pm.Model, rv: TensorVariable) -> Pointwise:
-    [in_values] = model.logp([rv], sum=False)
-    [log_density] = substitute([in_values], unconstrained(model))
+    log_density = log_density_of(model, rv)
     whole, rows = whole_of(model, rv), None
     if whole is rv:
         shape = shape_of(model, log_density)

@@ -8,9 +8,10 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pymc_disparity._compat.results import seed_step
+from pymc_disparity._compat.sampling import seed_step
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.draws import Draws, run, unconstrained
+from pymc_disparity.diagnostics.draws import Draws, unconstrained
+from pymc_disparity.diagnostics.evaluation import run
 from pymc_disparity.diagnostics.importance import largest_rhat
 
 # The chains start at posterior draws with the posterior's scales, so they need little tuning.

@@ -2,39 +2,27 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity.diagnostics.draws import Draws
-from pymc_disparity.diagnostics.lookup import labelled, model_of, require_terms, require_values
+from pymc_disparity._graph import Array
+from pymc_disparity.diagnostics.labels import layout_of
+from pymc_disparity.diagnostics.lookup import model_of, require_terms, require_values
+from pymc_disparity.diagnostics.provenance import own_draws, require_defined
+from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.terms.term import Term
 
 # A weight lies in [0, 1], so this many independent draws give its mean to 0.016 at the very worst.
-WEIGHT_DRAWS = 1000
+_WEIGHT_DRAWS = 1000
 
 
 def weights_of(term: Term) -> TensorVariable:
     """Return the graph of the weights of a term's values, without the missing rows."""
     root = pt.exp(-pt.maximum(term.form.log_ratio(term.law, term.values), 0.0) / 2)
     return root * (2 - root)
-
-
-def mean_weights(draws: Draws, terms: list[Term]) -> xr.Dataset:
-    """Return the terms' labelled weights, averaged over the draws."""
-    for term in terms:
-        require_values(term)
-    graphs = [graph for term in terms for graph in (weights_of(term), term.data.shape)]
-    means = draws.mean(graphs, "Outlier weights")
-    return xr.Dataset(
-        {
-            term.name: labelled(
-                draws.model, term.name, term.dims, shape.astype(int), term.description.rows, weights
-            )
-            for term, weights, shape in zip(terms, means[::2], means[1::2], strict=True)
-        }
-    )
 
 
 def outlier_weights(
@@ -74,4 +62,20 @@ def outlier_weights(
     [-44, -2]
     """
     model = model_of(model)
-    return mean_weights(Draws.of(idata, model, WEIGHT_DRAWS, progressbar), require_terms(model))
+    terms = require_terms(model)
+    for term in terms:
+        require_values(term)
+    draws = own_draws(idata, model, terms, _WEIGHT_DRAWS, progressbar)
+    means = draws.mean([weights_of(term) for term in terms], "Outlier weights")
+    return xr.Dataset(
+        {term.name: _labelled(model, term, mean) for term, mean in zip(terms, means, strict=True)}
+    )
+
+
+def _labelled(model: pm.Model, term: Term, weights: Array) -> xr.DataArray:
+    """Return the weights in the term's own shape, with NaN at the dropped positions only."""
+    require_defined(term.name, weights)
+    layout = layout_of(model, term.name, term.dims, shape_of(model, term.data))
+    rows = term.description.rows
+    np.put(layout.values, np.arange(layout.size) if rows is None else rows, weights)
+    return layout

@@ -1,6 +1,5 @@
 """The axes to draw on. Matplotlib is imported only when a new figure is needed."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from pymc_disparity._graph import Array
 
 # More panels than this cannot be read in one figure.
-MOST_PANELS = 24
+_MOST_PANELS = 24
 _COLUMNS = 3
 _PANEL_INCHES = (3.6, 2.8)
 _SINGLE_INCHES = (6.4, 3.6)
@@ -26,22 +25,23 @@ def _pyplot() -> Any:
 
 def one_axes(ax: Any) -> Any:
     """Return the axes given, or those of a new figure."""
-    return panels(ax, [""])[0]
+    return panels(ax, 1)[0]
 
 
-def panels(ax: Any, labels: Sequence[str]) -> Array:
-    """Return a flat array of one axes to a label: those given, or those of a new figure."""
-    count = len(labels)
+def panels(ax: Any, count: int) -> Array:
+    """Return a flat array of so many axes: those given, or those of a new figure."""
+    if not count:
+        raise ValueError("there is nothing to plot, as the variables are empty")
     if ax is not None:
         given = np.ravel(np.array(ax, dtype=object))
-        if not all(hasattr(axes, "plot") for axes in given):
-            raise TypeError(f"ax must be Matplotlib axes, not {type(given[0]).__name__}")
+        if others := [axes for axes in given if not hasattr(axes, "set_xlabel")]:
+            raise TypeError(f"ax must be Matplotlib axes, not {type(others[0]).__name__}")
         if given.size < count:
             raise ValueError(f"ax holds {given.size} axes, but there are {count} panels to draw")
         return given[:count]
-    if count > MOST_PANELS:
+    if count > _MOST_PANELS:
         raise ValueError(
-            f"there are {count} scalars to plot, and a figure holds {MOST_PANELS}; choose some "
+            f"there are {count} scalars to plot, and a figure holds {_MOST_PANELS}; choose some "
             "with var_names, or pass as many axes as ax"
         )
     columns = min(count, _COLUMNS)

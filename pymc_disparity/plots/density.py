@@ -1,6 +1,5 @@
 """The data's density estimate against posterior draws of the model's density."""
 
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,8 +9,8 @@ import pytensor.tensor as pt
 
 from pymc_disparity._graph import Array
 from pymc_disparity.bandwidth import robust_spread
-from pymc_disparity.diagnostics.draws import Draws
 from pymc_disparity.diagnostics.lookup import model_of, one_term
+from pymc_disparity.diagnostics.provenance import own_draws, require_defined
 from pymc_disparity.families.scales import LARGEST_VALUE
 from pymc_disparity.forms.blocks import BlockForm
 from pymc_disparity.forms.counts import CountForm
@@ -23,7 +22,10 @@ from pymc_disparity.terms.term import Term
 _GRID_POINTS = 400
 # Values more spreads than this from the median would squeeze the fit into a line.
 _VISIBLE_SPREADS = 30
-_MOST_TICKS = 2000
+# The same for compressed residuals, which end at 24; this is 85 standard deviations.
+_VISIBLE_RESIDUAL = 15.0
+# The rug has one mark to so many parts of the axis, as more cannot be told apart.
+_RUG_PARTS = 2000
 
 
 def plot_density(
@@ -64,30 +66,34 @@ def plot_density(
     term = one_term(model, var_name)
     if not isinstance(num_samples, Integral) or num_samples < 1:
         raise ValueError(f"num_samples must be a positive integer, not {num_samples!r}")
-    form, draws = term.form, Draws.of(idata, model, num_samples)
+    form, draws = term.form, own_draws(idata, model, [term], num_samples)
     shares, members = _blocks_shown(term, position)
     [points] = draws.mean([form.points(term.law, term.values)])
-    ticks = _visible(points, points[members])
+    require_defined(term.name, points)
+    ticks = _visible(term, points, points[members])
     x = _grid(term, ticks)
-    # The caller has been told once if the data have changed.
-    curves = replace(draws, constants=None).stack(
+    curves = draws.stack(
         [
             (shares[:, None] * pt.exp(log_density)).sum(axis=0)
             for log_density in form.densities(term.law, term.values, pt.as_tensor(x))
         ]
     )
     estimates, models = (np.concatenate(chains) for chains in curves)
+    require_defined(term.name, models)
 
     ax = one_axes(ax)
     if isinstance(form, CountForm):
-        ax.bar(x, estimates[0], color="0.75", label="data")
+        # The edge keeps a bar visible where it is narrower than a pixel.
+        edges = 0.8 * (estimates[0] > 0)
+        ax.bar(x, estimates[0], color="0.75", edgecolor="0.75", linewidth=edges, label="data")
     else:
         _bundle(ax, x, estimates, "0.1", "data")
     _bundle(ax, x, models, "C0", "model")
-    shown = np.sort(ticks)[np.unique(np.linspace(0, ticks.size - 1, _MOST_TICKS).astype(int))]
-    ax.plot(shown, np.zeros(shown.size), "|", color="0.1", transform=ax.get_xaxis_transform())
+    parts = np.round(_RUG_PARTS * (ticks - x[0]) / np.ptp(x))
+    shown = ticks[np.unique(parts, return_index=True)[1]]
+    ax.plot(shown, np.zeros(shown.size), "|", c="0.1", ms=12, transform=ax.get_xaxis_transform())
     hidden = points[members].size - ticks.size
-    ax.set_xlabel(_scale_label(term) + (f"  ({hidden} beyond the axis)" if hidden else ""))
+    ax.set_xlabel(_scale_label(term) + (f"\n({hidden} beyond the axis)" if hidden else ""))
     ax.set_ylabel("probability" if isinstance(form, CountForm) else "density")
     ax.set_ylim(bottom=0)
     for handle in ax.legend(frameon=False).legend_handles:
@@ -105,20 +111,22 @@ def _blocks_shown(term: Term, position: Any) -> tuple[Array, Any]:
     codes, sizes = form.blocks.codes, form.blocks.sizes
     if position is None:
         return sizes / sizes.sum(), slice(None)
-    found = np.flatnonzero((np.arange(codes.size) if rows is None else rows) == position)
-    if not isinstance(position, Integral) or not found.size:
+    present = np.arange(codes.size) if rows is None else rows
+    if not isinstance(position, Integral) or position not in present:
         raise ValueError(
             f"position must be the flat index of a value of {term.name!r} that is not missing, "
             f"not {position!r}"
         )
-    block = codes[found[0]]
+    block = codes[np.searchsorted(present, position)]
     return (np.arange(sizes.size) == block).astype(float), codes == block
 
 
-def _visible(points: Array, marked: Array) -> Array:
+def _visible(term: Term, points: Array, marked: Array) -> Array:
     """Return those of the marked points that lie near enough to all of them to be drawn."""
     placed = points[np.abs(points) < LARGEST_VALUE / 2]
     reach = _VISIBLE_SPREADS * (robust_spread(placed) or 1.0)
+    if not isinstance(term.form, BlockForm):
+        reach = _VISIBLE_RESIDUAL
     near = marked[np.abs(marked - middle(placed)) <= reach]
     if not near.size:
         raise ValueError("no value of this estimate lies near enough to the others to be drawn")
@@ -131,12 +139,16 @@ def _grid(term: Term, ticks: Array) -> Array:
     if isinstance(form, CountForm):
         ends = (max(low - margin - 1, 0) if low >= 0 else low - margin), high + margin + 1
         return np.union1d(np.linspace(*ends, _GRID_POINTS).round(), ticks.round())
-    if isinstance(form, KernelForm):
-        margin = max(margin, 3 * form.bandwidth, 3 * form.bulk[1] * (ticks.size == 1))
-    else:
+    if not isinstance(form, KernelForm):
         # Residuals are standard normal, and so must show that range at least.
-        low, high, margin = min(low, -2.0), max(high, 2.0), 2.0
-    return np.linspace(low - margin, high + margin, _GRID_POINTS)
+        return np.linspace(min(low, -2.0) - 2, max(high, 2.0) + 2, _GRID_POINTS)
+    margin = max(margin, 3 * form.bandwidth, 3 * form.bulk[1] * (ticks.size == 1))
+    even = np.linspace(low - margin, high + margin, _GRID_POINTS)
+    if even[1] - even[0] < form.bandwidth:
+        return even
+    # An even grid would step over the peaks, as of groups far apart, so it gets points on them.
+    kernels = ticks[:, None] + form.bandwidth * np.linspace(-4, 4, 9)
+    return np.union1d(even[::2], np.quantile(kernels, np.linspace(0, 1, _GRID_POINTS // 2)))
 
 
 def _bundle(ax: Any, x: Array, curves: Array, colour: str, label: str) -> None:
@@ -157,4 +169,8 @@ def _scale_label(term: Term) -> str:
     label = term.name if form.scale.name == "identity" else f"{term.name}, {form.scale.name} scale"
     if getattr(form, "centred", False):
         return f"{label}, less its location"
-    return f"{label}, less the kernel mean" if form.name == "homoscedastic" else label
+    if getattr(form, "shifts", None) is None:
+        return label
+    return (
+        f"{label}, less {'the kernel mean' if form.name == 'homoscedastic' else 'a linear trend'}"
+    )

@@ -3,11 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.lookup import as_names, components
+from pymc_disparity.diagnostics.labels import components, scalar_names
+from pymc_disparity.diagnostics.lookup import as_names
+from pymc_disparity.kde.estimate import middle
 from pymc_disparity.plots.axes import panels
+
+# Locations are spaced evenly if at their usual gap they would fill less than this much of the axis.
+_LEAST_FILL = 0.05
+_MOST_TICKS = 10
 
 
 def plot_influence(
@@ -17,6 +24,8 @@ def plot_influence(
     ax: Any = None,
 ) -> Array:
     """Plot influence against the location of the contamination, ± two Monte Carlo errors.
+
+    If a far location would squeeze the others together, they are all spaced evenly.
 
     Parameters
     ----------
@@ -40,20 +49,26 @@ def plot_influence(
     if not shared:
         raise ValueError("the results have no variable in common")
     names = shared if var_names is None else as_names(var_names, shared, "every result")
-    labels = [label for name in names for label in components(first[name], ["location"])]
-    axes = panels(ax, labels)
+    labels = [label for name in names for label in scalar_names(first[name], ["location"])]
+    axes = panels(ax, len(labels))
     by_label = dict(zip(labels, axes, strict=True))
+    locations = np.unique(np.concatenate([r["location"].values for r in results.values()]))
+    ranked = _squeezed(locations)
     for key, result in results.items():
         ordered = result.sortby("location")
+        x = ordered["location"].values
+        x = np.searchsorted(locations, x) if ranked else x
         for name in names:
             errors = components(ordered[f"{name}_mcse"].rename(name), ["location"])
             for label, curve in components(ordered[name], ["location"]).items():
                 if label not in by_label:
                     raise ValueError(f"{name!r} has other coords in {key!r} than in the first")
-                _draw(by_label[label], curve, errors[label], str(key))
+                _draw(by_label[label], x, curve, errors[label], str(key))
     for label, panel in by_label.items():
         panel.axhline(0, color="0.6", linewidth=0.8, zorder=0)
         panel.set(xlabel="location of the contamination", ylabel=f"influence on {label}")
+        if ranked:
+            _label_ranks(panel, locations)
     if not isinstance(curves, xr.Dataset):
         axes[0].legend(frameon=False)
     return axes
@@ -63,7 +78,21 @@ def _is_influence(result: Any) -> bool:
     return isinstance(result, xr.Dataset) and "location" in result.dims
 
 
-def _draw(ax: Any, curve: xr.DataArray, error: xr.DataArray, label: str) -> None:
-    x, y, margin = curve["location"].values, curve.values, 2 * error.values
+def _squeezed(locations: Array) -> bool:
+    gaps = np.diff(locations)
+    return bool(gaps.size and middle(gaps) < _LEAST_FILL * gaps.mean())
+
+
+def _label_ranks(ax: Any, locations: Array) -> None:
+    ticks = np.unique(np.linspace(0, locations.size - 1, _MOST_TICKS).round().astype(int))
+    digits = next(
+        d for d in range(3, 18) if len({f"{z:.{d}g}" for z in locations}) == locations.size
+    )
+    ax.set_xticks(ticks, [f"{z:.{digits}g}" for z in locations[ticks]], rotation=45)
+    ax.set_xlabel(f"{ax.get_xlabel()} (not to scale)")
+
+
+def _draw(ax: Any, x: Array, y: Array, error: Array, label: str) -> None:
+    margin = 2 * error
     [line] = ax.plot(x, y, ".-", markersize=4, label=label)
     ax.fill_between(x, y - margin, y + margin, color=line.get_color(), alpha=0.2, linewidth=0)

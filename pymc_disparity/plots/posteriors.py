@@ -7,17 +7,24 @@ import numpy as np
 from scipy.stats import gaussian_kde
 
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.lookup import components
-from pymc_disparity.diagnostics.posteriors import SAMPLE_DIMS, paired_draws
+from pymc_disparity.diagnostics.draws import SAMPLE_DIMS
+from pymc_disparity.diagnostics.labels import components
+from pymc_disparity.diagnostics.posteriors import paired_draws
 from pymc_disparity.plots.axes import panels
 
 _GRID_POINTS = 200
+# On an axis this many times as long as the range of its draws, a density is a mere line.
+_LONGEST_AXIS = 100
+# Whole numbers with a wider range are drawn as a density, as are doubles too large for a fraction.
+_MOST_COUNTS = 100
 
 
 def plot_posteriors(
     ordinary: Any, robust: Any, var_names: str | Sequence[str] | None = None, *, ax: Any = None
 ) -> Array:
     """Plot the marginal densities of the ordinary posterior and of the D-posterior.
+
+    An ordinary posterior that would squeeze the robust one into a line is stated in the legend.
 
     Parameters
     ----------
@@ -37,20 +44,30 @@ def plot_posteriors(
     for pair in paired_draws(ordinary, robust, var_names):
         first.update(components(pair[0], SAMPLE_DIMS))
         second.update(components(pair[1], SAMPLE_DIMS))
-    axes = panels(ax, list(second))
+    axes = panels(ax, len(second))
     for panel, label in zip(axes, second, strict=True):
-        _marginal(panel, first[label].values.ravel(), "C1", "ordinary")
-        _marginal(panel, second[label].values.ravel(), "C0", "robust")
+        usual, own = first[label], second[label]
+        off_scale = np.ptp(np.concatenate([usual, own])) > _LONGEST_AXIS * np.ptp(own) > 0
+        if off_scale:
+            summary = f"ordinary, off the scale:\n{usual.mean():.4g} ± {usual.std():.2g}"
+            panel.plot([], [], color="C1", label=summary)
+        else:
+            _marginal(panel, usual, "C1", "ordinary")
+        _marginal(panel, own, "C0", "robust")
         panel.set(xlabel=label, yticks=[])
-        panel.set_ylim(bottom=0)
-    axes[0].legend(frameon=False)
+        # The legend needs room above the curves.
+        panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
+        if off_scale or panel is axes[0]:
+            panel.legend(frameon=False, fontsize="small")
     return axes
 
 
 def _marginal(ax: Any, draws: Array, colour: str, label: str) -> None:
-    if np.ptp(draws) == 0:
+    if np.isnan(draws).all():
+        ax.plot([], [], color=colour, label=f"{label}: NaN")
+    elif np.ptp(draws) == 0:
         ax.axvline(draws[0], color=colour, label=label)
-    elif (draws == np.round(draws)).all():
+    elif np.ptp(draws) <= _MOST_COUNTS and (draws == np.round(draws)).all():
         seen, counts = np.unique(draws, return_counts=True)
         ax.plot(seen, counts / draws.size, "o-", color=colour, label=label)
     else:

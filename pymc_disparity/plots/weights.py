@@ -1,5 +1,6 @@
 """Outlier weights, by value or by group."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from pymc_disparity._graph import Array
+from pymc_disparity.diagnostics.labels import per_value, texts_of
 from pymc_disparity.diagnostics.lookup import as_names
 from pymc_disparity.plots.axes import one_axes
 
 # Only the lowest few weights are named, and only so many ticks, so that the text can be read.
 _MOST_NAMED = 8
 _MOST_TICKS = 40
-_UPRIGHT_CHARACTERS = 60
+# About so many characters fit along the axis, and so many lines of them along its height.
+_CHARACTERS, _LINES = 60, 16
 # The part of the space between two groups over which a group's points are spread.
 _STRIP_WIDTH = 0.5
 
@@ -45,32 +48,47 @@ def plot_weights(
     matplotlib.axes.Axes
     """
     array = _one_array(weights, var_name)
+    if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
+        raise ValueError(f"threshold must be a number from 0 to 1, not {threshold!r}")
     values = array.values.ravel()
-    if groups is not None:
-        x, names = _strips(array, groups)
-    else:
-        x = np.arange(values.size, dtype=float)
-        own = array[array.dims[0]].values if array.ndim == 1 else x
-        names = [] if np.array_equal(own, x) else list(array[array.dims[0]].to_index())
+    x, names = _in_order(array) if groups is None else _strips(array, groups)
 
     ax, low = one_axes(ax), values < threshold
     ax.scatter(x[~low], values[~low], s=14, color="C0", alpha=0.7, linewidths=0)
     ax.scatter(x[low], values[low], s=22, color="C3", linewidths=0)
-    lowest = np.argsort(values)[: min(low.sum(), _MOST_NAMED)]
-    for rank, position in enumerate(lowest[np.argsort(x[lowest])]):
-        index = np.unravel_index(position, array.shape)
-        text = ", ".join(
-            str(array[dim].to_index()[i]) for dim, i in zip(array.dims, index, strict=True)
-        )
-        # Neighbours are named at different heights.
-        place = {"xytext": (0, 5 + 9 * (rank % 2)), "textcoords": "offset points", "ha": "center"}
-        ax.annotate(text, (x[position], values[position]), fontsize="small", **place)
+    _name_lowest(ax, array, x, np.argsort(values)[: min(low.sum(), _MOST_NAMED)])
     if names:
-        ticks = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
-        texts = [str(names[tick]) for tick in ticks]
-        ax.set_xticks(ticks, texts, rotation=90 * (len("".join(texts)) > _UPRIGHT_CHARACTERS))
+        _label_ticks(ax, names)
     ax.set(xlabel=_axis_label(array, groups), ylabel=f"weight of {array.name}", ylim=(-0.05, 1.05))
     return ax
+
+
+def _name_lowest(ax: Any, array: xr.DataArray, x: Array, positions: Array) -> None:
+    """Write each value's labels above it, raised until they are clear of the others'."""
+    texts = [texts_of(array.get_index(dim)) for dim in array.dims]
+    character, line = (np.ptp(x) or 1.0) / _CHARACTERS, 1 / _LINES
+    boxes: list[tuple[float, float, float]] = []
+    for position in positions:
+        index = np.unravel_index(position, array.shape)
+        text = ", ".join(own[i] for own, i in zip(texts, index, strict=True))
+        point, reach = (x[position], array.values[index]), character * (len(text) + 1) / 2
+        centre = min(max(point[0], x.min() + reach / 2), x.max() - reach / 2)
+        height = point[1] + line
+        for other, other_height, other_reach in sorted(boxes, key=lambda box: box[1]):
+            if abs(centre - other) < reach + other_reach and abs(height - other_height) < line:
+                height = other_height + 1.1 * line
+        boxes.append((centre, height, reach))
+        leader = {"arrowstyle": "-", "color": "0.7", "linewidth": 0.5, "shrinkA": 0}
+        ax.annotate(text, point, (centre, height), ha="center", size="small", arrowprops=leader)
+
+
+def _label_ticks(ax: Any, names: list[str]) -> None:
+    count = len(names)
+    # Of many names only a few are shown, to say where one is along the axis.
+    shown = count if count <= _MOST_TICKS else max(_CHARACTERS // (max(map(len, names)) + 3), 2)
+    ticks = np.arange(0, count, -(-count // shown))
+    texts = [names[tick] for tick in ticks]
+    ax.set_xticks(ticks, texts, rotation=90 * (len("".join(texts)) > _CHARACTERS))
 
 
 def _one_array(weights: Any, var_name: str | None) -> xr.DataArray:
@@ -81,22 +99,39 @@ def _one_array(weights: Any, var_name: str | None) -> xr.DataArray:
     names = [str(name) for name in weights.data_vars]
     if var_name is None and len(names) != 1:
         raise ValueError(f"var_name must be one of {', '.join(map(repr, names))}")
-    return weights[as_names(var_name or names, names, "the weights")[0]]
+    array = weights[as_names(var_name or names, names, "the weights")[0]]
+    if array.dtype.kind not in "fiub" or not array.size or ((array < 0) | (array > 1)).any():
+        raise ValueError(f"{array.name!r} must hold weights, which lie from 0 to 1")
+    return array
 
 
-def _strips(array: xr.DataArray, groups: Any) -> tuple[Array, list[Any]]:
+def _in_order(array: xr.DataArray) -> tuple[Array, list[str]]:
+    """Return the values' positions, and their names if they have any others."""
+    x = np.arange(array.size, dtype=float)
+    if array.ndim != 1 or (labels := array.get_index(array.dims[0])).equals(pd.Index(x)):
+        return x, []
+    return x, texts_of(labels)
+
+
+def _strips(array: xr.DataArray, groups: Any) -> tuple[Array, list[str]]:
     """Return where each value stands in its group's strip, and the groups' names."""
-    if isinstance(groups, str):
-        [dim] = as_names(groups, [str(name) for name in array.coords], "the weights' coords")
-        labels = array[dim].broadcast_like(array).transpose(*array.dims).values
+    if by_name := isinstance(groups, str):
+        [name] = as_names(groups, [str(name) for name in array.coords], "the weights' coords")
+        groups = array[name].broadcast_like(array)
+    labels, missing = per_value(groups, "groups", array)
+    # A dimension and a categorical have an order of their own.
+    order = getattr(getattr(groups, "dtype", None), "categories", None)
+    known = labels[~missing]
+    if isinstance(order, pd.Index):
+        names = order[order.isin(known)]
     else:
-        labels = np.asarray(groups)
-        if labels.shape != array.shape:
-            raise ValueError(f"groups has shape {labels.shape}, but the weights {array.shape}")
-    codes, names = pd.factorize(labels.ravel(), not isinstance(groups, str), use_na_sentinel=False)
+        names = pd.Index(pd.factorize(known, sort=not by_name)[1])
+    codes = np.full(array.size, len(names))
+    codes[~missing.ravel()] = names.get_indexer(known)
+    unlabelled = ["missing"] if (missing & ~np.isnan(array.values)).any() else []
     members = pd.Series(codes).groupby(codes)
     within = (members.cumcount() + 0.5) / members.transform("size") - 0.5
-    return codes + _STRIP_WIDTH * within.to_numpy(), list(names)
+    return codes + _STRIP_WIDTH * within.to_numpy(), texts_of(names) + unlabelled
 
 
 def _axis_label(array: xr.DataArray, groups: Any) -> str:

@@ -168,7 +168,7 @@ class Case:
         points, means = self.working(values), np.broadcast_to(self.location(theta), N)
         if self.form in ("conditional", "homoscedastic"):
             shifts = np.zeros(N)
-            if self.form == "homoscedastic":
+            if self.family != "poisson":
                 shifts[self.rows] = self.term.form.shifts
             for row in self.rows:
                 near = np.exp(-(((X[rows] - X[row]) / HX) ** 2) / 2 * (self.form == "conditional"))

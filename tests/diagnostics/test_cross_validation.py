@@ -99,6 +99,13 @@ def test_compare_takes_a_term_and_its_twin_on_the_same_values():
     assert table["weight"].sum() == pytest.approx(1, abs=0.02)
 
 
+def test_an_ordinary_density_is_as_stable_as_the_samplers():
+    x = np.array([-1.0, 0.5, 50.0])
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=x + pm.Normal("b") / 100, observed=[0, 1, 0])
+    assert elpd_i(disp.loo(DRAWS, model)).values[2] == pytest.approx(-50, abs=0.01)
+
+
 def test_chunks_change_nothing(monkeypatch):
     model = model_of(np.clip(Y, -2, 2).reshape(4, 3), dims=("row", "column"))
     whole = elpd_i(disp.loo(DRAWS, model))
@@ -115,6 +122,7 @@ def test_values_that_cannot_be_scored_are_reported():
     ):
         result = disp.loo(DRAWS, model)
     assert result.warning
+    assert np.isfinite(result["p" if ARVIZ1 else "p_loo"])
     assert result.pareto_k.values[1] > 1
     assert list(np.isfinite(elpd_i(result))) == [False] + [True] * 11
 
@@ -123,7 +131,8 @@ def test_values_that_cannot_be_scored_are_reported():
     ("arguments", "message"),
     [
         ({"var_name": "b"}, "var_name must be one of 'y', not 'b'"),
-        ({"exclude": [0, 1]}, r"True or False for each value of 'y', in its shape \(12,\)"),
+        ({"exclude": [True, False]}, r"exclude has shape \(2,\), but 'y' has shape \(12,\)"),
+        ({"exclude": np.arange(N)}, "True or False for each value of 'y'"),
         ({"exclude": np.ones(N, dtype=bool)}, "no value to score"),
         ({"idata": DRAWS.isel(draw=slice(10))}, "at least 100 posterior draws, not 20"),
         ({"model": Case("homoscedastic")}, "cannot leave one out"),

@@ -1,11 +1,11 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
-import pymc_disparity as disp
-from pymc_disparity.diagnostics import draws as module
+from pymc_disparity.diagnostics import evaluation as module
 from pymc_disparity.diagnostics.draws import Draws
 
 RNG = np.random.default_rng(0)
@@ -69,6 +69,8 @@ def test_long_work_is_compiled_and_shows_progress(monkeypatch, capsys):
             r"'z' has shape \(2, 2\) in the posterior but \(3, 2\)",
         ),
         (POSTERIOR.isel(chain=0), ValueError, "'chain' and 'draw'"),
+        (POSTERIOR.where(POSTERIOR["draw"] != 7), ValueError, "of 'z' holds nan"),
+        (-POSTERIOR, ValueError, "of 's' holds -"),
         ({"s": 1.0}, TypeError, "result of sampling"),
     ],
 )
@@ -77,11 +79,14 @@ def test_other_results_are_refused(idata, error, message):
         Draws.of(idata, MODEL).mean([GRAPH])
 
 
-def test_data_changed_since_sampling_are_reported():
-    def sampled_with(x):
-        groups = {"posterior": POSTERIOR, "constant_data": xr.Dataset({"x": x})}
-        return Draws.of(xr.DataTree.from_dict(groups), MODEL)
+def test_the_posterior_group_may_be_given_by_itself():
+    group = xr.DataTree.from_dict({"posterior": POSTERIOR})["posterior"]
+    assert Draws.of(group, MODEL).stack([GRAPH])[0] == pytest.approx(EXPECTED)
 
-    sampled_with(2.0).mean([GRAPH])
-    with pytest.warns(disp.DisparityWarning, match="'x' has changed"):
-        sampled_with(3.0).mean([GRAPH])
+
+def test_dates_are_matched_by_label():
+    days = pd.date_range("2020-01-01", periods=3)
+    with pm.Model(coords={"g": days}) as model:
+        z = pm.Normal("z", dims="g")
+    own = POSTERIOR.isel(k=0).assign_coords(g=days.as_unit("ns"))
+    assert Draws.of(own.isel(g=[2, 0, 1]), model).stack([z])[0] == pytest.approx(own["z"].values)

@@ -30,10 +30,32 @@ def test_neither_units_nor_the_order_of_coords_matter():
     assert other[columns].values == pytest.approx(table.values)
 
 
+def test_constants_agree_and_missing_rows_stay_missing():
+    def with_others(draws):
+        return draws.assign(level=0 * draws["mu"] + 0.1, gap=np.nan * draws["mu"], unsampled=1.0)
+
+    table = disp.compare_posteriors(with_others(ORDINARY), with_others(ROBUST))
+    assert list(table.index) == ["mu", "z[a]", "z[b]", "level", "gap"]
+    assert list(table.loc["level", ["shift", "shift_mcse", "sd_ratio"]]) == [0, 0, 1]
+    assert table.loc["gap"].isna().all()
+
+
+def test_bambis_intercept_is_not_taken_for_its_models():
+    ordinary, robust = (draws.rename(mu="Intercept") for draws in (ORDINARY, ROBUST))
+    ordinary = ordinary.assign_attrs(modeling_interface="bambi")
+    assert len(disp.compare_posteriors(ordinary, robust, "z")) == 2
+    with pytest.warns(disp.DisparityWarning, match="center_predictors=False"):
+        disp.compare_posteriors(ordinary, robust)
+
+
 @pytest.mark.parametrize(
     ("ordinary", "var_names", "message"),
     [
         (ORDINARY, "own", "'own' is not in both posteriors; choose from 'mu', 'z'"),
+        (ORDINARY, 3, "3 is not in both posteriors"),
+        (ORDINARY.isel(draw=[0]), None, "at least 4 draws, not 1"),
+        (ORDINARY.where(ORDINARY["draw"] != 7), None, "'mu' in the ordinary posterior are NaN"),
+        (ORDINARY.assign_coords(z_dim_0=["a", "c"]), None, "'z' has other dims or coords"),
         (ORDINARY, [], "var_names is empty"),
         (ORDINARY[["own"]], None, "no variable in common"),
         (ORDINARY.isel(z_dim_0=[0]), None, "'z' has other dims or coords"),

@@ -1,13 +1,17 @@
 import sys
+from itertools import combinations
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 from diagnostics.reference import CASES, THETA, Case, posterior
 from matplotlib import pyplot
+from matplotlib.text import Text
 from scipy import stats
+from scipy.integrate import trapezoid
 
 import pymc_disparity as disp
 
@@ -43,7 +47,7 @@ def test_density_shows_the_average_estimate_and_model(case):
     for found, functions in zip((data, model), curves, strict=True):
         expected = np.average([f(x) for f in functions], axis=0, weights=np.sum(own, axis=1))
         assert found == pytest.approx(expected, abs=1e-4)
-    assert "(3 beyond the axis)" in ax.get_xlabel() or case.form == "residual"
+    assert "(3 beyond the axis)" in ax.get_xlabel()
     assert np.ptp(x) < 60
 
 
@@ -68,6 +72,27 @@ def test_density_of_latent_effects_moves_with_the_draws():
     ax = disp.plot_density(draws, model, var_name="z")
     assert sum(len(line.get_xdata()) > 8 for line in ax.lines) == 3 + 1
     assert "residual of y" in disp.plot_density(draws, model).get_xlabel()
+
+
+def test_density_resolves_groups_that_lie_far_apart():
+    groups = np.arange(60) % 3
+    with pm.Model() as model:
+        y = 1000 * groups + RNG.normal(size=60)
+        disp.NED("y", pm.Normal.dist(pm.Normal("b") * groups), observed=y, groups=groups)
+    x, data = drawn(disp.plot_density(posterior(b=[1000.0]), model), "data")
+    for centre in (0, 1000, 2000):
+        near = abs(x - centre) < 10
+        assert trapezoid(data[near], x[near]) == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_many_dated_weights_can_be_read():
+    values = np.where(np.isin(np.arange(3000), [0, 1, 2, 1500, 1510, 2999]), 0.0, 1.0)
+    days = pd.date_range("2020-01-01", periods=3000)
+    ax = disp.plot_weights(xr.DataArray(values, {"day": days}))
+    ax.figure.canvas.draw()
+    assert {text.get_text() for text in ax.texts} == set(days[values == 0].strftime("%Y-%m-%d"))
+    boxes = [Text.get_window_extent(text) for text in [*ax.texts, *ax.get_xticklabels()]]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 def test_weights_name_the_lowest():
@@ -96,6 +121,19 @@ def test_posteriors_get_a_panel_to_a_scalar():
     assert drawn(axes[2], "ordinary")[1] == pytest.approx([0.5, 0.5], abs=0.04)
 
 
+def test_an_ordinary_posterior_at_a_sentinel_leaves_the_robust_one_visible():
+    draws = RNG.normal(size=400)
+    [ax] = disp.plot_posteriors(posterior(mu=1e35 * (draws + 5)), posterior(mu=draws))
+    assert np.ptp(ax.get_xlim()) < 10
+    assert f"{1e35 * (draws + 5).mean():.4g}" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_a_far_location_does_not_squeeze_the_others():
+    [ax] = disp.plot_influence({"far": CURVE.assign_coords(location=[1e37, 1, 2])})
+    assert np.array(drawn(ax, "far")).tolist() == [[0, 1, 2], [1, 2, 3]]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["1", "2", "1e+37"]
+
+
 def test_influence_curves_share_a_panel():
     _, given = pyplot.subplots()
     [ax] = disp.plot_influence({"robust": CURVE, "ordinary": 2 * CURVE}, ax=given)
@@ -114,6 +152,8 @@ MANY = posterior(z=RNG.normal(size=(5, 30)))
         (lambda: disp.plot_weights(MANY), TypeError, "result of disp.outlier_weights"),
         (lambda: disp.plot_weights(WEIGHTS, "z", groups=[1]), ValueError, "groups has shape"),
         (lambda: disp.plot_weights(WEIGHTS, "z", ax=3), TypeError, "Matplotlib axes"),
+        (lambda: disp.plot_weights(WEIGHTS, "z", threshold="low"), ValueError, "threshold must"),
+        (lambda: disp.plot_weights(5 * WEIGHTS, "z"), ValueError, "'z' must hold weights"),
         (lambda: disp.plot_posteriors(MANY, MANY), ValueError, "30 scalars"),
         (lambda: disp.plot_posteriors(MANY, MANY, ax=pyplot.gca()), ValueError, "30 panels"),
         (lambda: disp.plot_influence(WEIGHTS), TypeError, "result of disp.influence"),
