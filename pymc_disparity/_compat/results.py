@@ -1,9 +1,12 @@
 """Results under both ArviZ generations: ``InferenceData`` before 1.0, and ``DataTree`` since."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import pymc as pm
 import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
 
 from pymc_disparity._graph import Array
 
@@ -18,12 +21,21 @@ def group_of(idata: Any, name: str) -> xr.Dataset | None:
     return group if isinstance(group, xr.Dataset) else None
 
 
-def seed_step(step: Any, rng: Any, tune: int, draws: int) -> None:
-    """Give a step method the random generator for its next chain."""
-    if hasattr(step, "setup_chain"):
-        step.setup_chain(rng, tune, draws)
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace a group of an ``InferenceData`` or a ``DataTree``."""
+    if ARVIZ1:
+        idata[name] = xr.DataTree(dataset)
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
     else:
-        step.set_rng(rng)
+        idata.add_groups({name: dataset})
+
+
+def data_group(model: pm.Model, arrays: Mapping[str, Array], dims: Mapping[str, Any]) -> xr.Dataset:
+    """Return arrays with no chain or draw, labelled as PyMC labels its data."""
+    coords, known = coords_and_dims_for_inferencedata(model)
+    no_sample_dims: dict[str, list[str]] = {"sample_dims": []} if ARVIZ1 else {"default_dims": []}
+    return dict_to_dataset(arrays, coords=coords, dims=known | dict(dims), **no_sample_dims)
 
 
 def psis(log_ratios: Array) -> tuple[Array, float]:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_disparity._compat.sampling import set_group
+from pymc_disparity._compat.results import set_group
 from pymc_disparity._copy import ModelCopy
 from pymc_disparity.diagnostics.draws import posterior_of
 from pymc_disparity.inference.mdap import find_mdap

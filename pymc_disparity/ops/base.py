@@ -20,7 +20,7 @@ from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_disparity._compat import PortableOp
+from pymc_disparity._compat.ops import PortableOp
 from pymc_disparity.ops.linking import by_symbol
 
 # Enough to vectorise sums. "nnan" and "ninf" would let the compiler drop the tests that keep

@@ -3,7 +3,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pymc.sampling import mcmc
 from pytensor.compile.ops import wrap_py
 
 import pymc_disparity as disp
@@ -30,13 +29,22 @@ def test_every_chain_finds_telefs_robust_line(sampler, telef, short):
     assert "x" in idata.constant_data
 
 
+def test_pymcs_convergence_report_follows_nutpie_too(telef, caplog):
+    with pytensor.config.change_flags(mode="Mode"), caplog.at_level("INFO", logger="pymc"):
+        disp.sample(
+            telef, 100, tune=100, chains=2, random_seed=1, nuts_sampler="nutpie", progressbar=False
+        )
+    # 100 draws a chain of a correlated intercept and slope hold far fewer effective ones.
+    assert "effective sample size per chain is smaller than 100" in caplog.text
+
+
 @pytest.mark.skipif(not PYMC6, reason="PyMC 5 never picks nutpie")
 def test_the_sampler_is_the_one_that_pymc_would_pick(counts, monkeypatch):
     numba = {"backend": "numba"}
     assert _default_sampler(counts, numba, per_chain=False) == "nutpie"
     assert _default_sampler(counts, numba, per_chain=True) == "pymc"
     assert _default_sampler(counts, numba | {"init": "advi"}, per_chain=False) == "pymc"
-    monkeypatch.setattr(mcmc, "NUTPIE_INSTALLED", False)
+    monkeypatch.setattr("pymc_disparity._compat.sampling.version", lambda name: "0.15.2")
     assert _default_sampler(counts, numba, per_chain=False) == "pymc"
 
 
