@@ -1,6 +1,6 @@
 """Robust Bayesian inference in PyMC: a disparity in place of the log likelihood."""
 
-from importlib.metadata import PackageNotFoundError, version
+from importlib import metadata as _metadata
 
 from pymc_disparity import datasets
 from pymc_disparity._warnings import DisparityWarning
@@ -13,8 +13,8 @@ from pymc_disparity.symbolic import disparity
 from pymc_disparity.transform import robustify, unrobustify
 
 try:
-    __version__ = version("pymc-disparity")
-except PackageNotFoundError:  # a source tree that was not installed
+    __version__ = _metadata.version("pymc-disparity")
+except _metadata.PackageNotFoundError:  # a source tree that was not installed
     __version__ = "0+unknown"
 
 __all__ = [

@@ -19,6 +19,8 @@ Array: TypeAlias = NDArray[Any]
 # Stands for log 0. Below any log density that a model yields, yet it can be summed over a sample.
 # Huge constants are NumPy scalars: PyTensor 2 tries Python floats in single precision, and warns.
 LOG_ZERO = np.float64(-1e200)
+# Standardised values are held here, so that their squares can be summed.
+_LARGEST_SCORE = np.float64(1e90)
 
 # For graphs that run once: shapes are inferred rather than drawn, and nothing is compiled.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").including("ShapeOpt", "useless")
@@ -29,6 +31,12 @@ def logsumexp(x: TensorVariable, axis: int = -1, keepdims: bool = False) -> Tens
     peak = disconnected_grad(x).max(axis=axis, keepdims=True)
     total = peak + pt.log(pt.exp(x - peak).sum(axis=axis, keepdims=True))
     return total if keepdims else total.squeeze(axis)
+
+
+def normal_log_density(t: Any, mean: Any, sd: Any) -> TensorVariable:
+    """Return the Normal log density, finite however far out ``t`` is."""
+    score = pt.clip((t - mean) / sd, -_LARGEST_SCORE, _LARGEST_SCORE)
+    return -(score**2) / 2 - pt.log(sd) - np.log(2 * np.pi) / 2
 
 
 def require(x: TensorVariable, condition: TensorVariable, message: str) -> TensorVariable:

@@ -17,6 +17,7 @@ from pytensor.tensor.variable import TensorConstant, TensorVariable
 from pymc_disparity._copy import ModelCopy, Swap
 from pymc_disparity._graph import Array, evaluate
 from pymc_disparity._warnings import naming, warn
+from pymc_disparity.families.scales import LARGEST_INTEGER
 from pymc_disparity.families.support import is_discrete
 from pymc_disparity.inputs.imputed import Whole, rejoin
 from pymc_disparity.inputs.options import Kind, Options
@@ -27,8 +28,6 @@ from pymc_disparity.terms.observed import StandIn
 
 # A bandwidth needs only rough posterior means.
 _PILOT_DRAWS = 300
-# What a count that no integer can hold becomes in an ordinary model.
-_LARGEST_COUNT = 2.0**62
 
 Pilot = Callable[[], dict[str, Array]]
 
@@ -211,7 +210,7 @@ def _to_variable(copy: ModelCopy, original: TensorVariable, data: TensorVariable
 def _observable(values: Array, rows: Array | None, discrete: bool) -> Array:
     """Return values as PyMC takes them: masked where dropped, and as integers if discrete."""
     if discrete and values.dtype.kind == "f":
-        values = np.clip(np.nan_to_num(values), -_LARGEST_COUNT, _LARGEST_COUNT).astype(np.int64)
+        values = np.clip(np.nan_to_num(values), -LARGEST_INTEGER, LARGEST_INTEGER).astype(np.int64)
     if rows is None:
         return values
     dropped = np.ones(values.size, dtype=bool)

@@ -148,7 +148,7 @@ def test_fine_rounding_is_not_taken_for_a_spike():
 
 
 def test_falls_back_on_silverman_without_a_root(monkeypatch):
-    monkeypatch.setattr(bandwidth, "_SEARCH_FROM", 0.2)
+    monkeypatch.setattr(bandwidth.rules, "_SEARCH_FROM", 0.2)
     assert sheather_jones(normal(100)) == silverman(normal(100))
 
 

@@ -10,10 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import normal_log_density
 from pymc_disparity.families import tails
-
-# Standardised values are held here, so that their squares can be summed.
-_LARGEST_SCORE = np.float64(1e90)
 
 
 @dataclass(frozen=True)
@@ -45,12 +43,6 @@ class Family:
     log_density: Callable[..., TensorVariable] | None = None
     bounds: Callable[..., tuple[Any, Any]] | None = None
     kinked: bool = False
-
-
-def normal_log_density(t: Any, mean: Any, sd: Any) -> TensorVariable:
-    """Return the Normal log density, finite however far out ``t`` is."""
-    score = pt.clip((t - mean) / sd, -_LARGEST_SCORE, _LARGEST_SCORE)
-    return -(score**2) / 2 - pt.log(sd) - np.log(2 * np.pi) / 2
 
 
 def _log_gamma_density(t: Any, shape: Any, scale: Any) -> TensorVariable:

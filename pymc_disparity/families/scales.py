@@ -12,6 +12,10 @@ from pymc_disparity._graph import Array
 LARGEST_VALUE = np.float64(1e100)
 # exp of this is LARGEST_VALUE.
 _LARGEST_LOG = 230.0
+# From here on doubles skip integers, so such counts, like infinite ones, are outliers.
+LARGEST_EXACT_COUNT = 2.0**53
+# Counts are held here before they become 64-bit integers, which would wrap around.
+LARGEST_INTEGER = 2.0**62
 
 
 @dataclass(frozen=True)

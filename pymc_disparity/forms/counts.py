@@ -9,13 +9,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array
 from pymc_disparity.families.law import Law
+from pymc_disparity.families.scales import LARGEST_EXACT_COUNT
 from pymc_disparity.forms.base import Problem
 from pymc_disparity.forms.blocks import BlockForm, Blocks
 from pymc_disparity.kde.lattice import UNUSED
 from pymc_disparity.quadrature import Masses
-
-# Past this, doubles skip integers: such counts, like infinite ones, carry no overlap.
-_LARGEST_COUNT = 2.0**53
 
 
 def is_sparse(values: Array) -> bool:
@@ -50,7 +48,7 @@ class CountForm(BlockForm):
 
     def _log_pmf(self, law: Law, x: TensorVariable) -> TensorVariable:
         log_pmf = law.take(self.blocks.leaders).logp(x, self.anchor)
-        return pt.switch(abs(x) < _LARGEST_COUNT, log_pmf, LOG_ZERO)
+        return pt.switch(abs(x) < LARGEST_EXACT_COUNT, log_pmf, LOG_ZERO)
 
     def masses(self, law: Law, values: TensorVariable) -> Masses:
         """Return the values seen and their empirical and model probabilities."""

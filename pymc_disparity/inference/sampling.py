@@ -10,10 +10,11 @@ import pymc as pm
 from pymc.backends.base import MultiTrace
 from pymc.util import get_random_generator
 
-from pymc_disparity._compat.results import group_of
-from pymc_disparity._compat.sampling import data_group, sample_from, set_group
+from pymc_disparity._compat.results import data_group, group_of, set_group
+from pymc_disparity._compat.sampling import sample_from
 from pymc_disparity._graph import evaluate
 from pymc_disparity._warnings import warn
+from pymc_disparity.families.scales import LARGEST_INTEGER
 from pymc_disparity.inference.checks import check_against
 from pymc_disparity.inference.landscape import Landscape, explored
 from pymc_disparity.inference.models import robust_model
@@ -122,7 +123,7 @@ def _add_observed_data(idata: Any, model: pm.Model) -> None:
         return
     arrays = {}
     for term, data in zip(terms, evaluate([term.data for term in terms]), strict=True):
-        whole = term.law.discrete and bool(np.all(abs(data) < 2.0**63))
+        whole = term.law.discrete and bool(np.all(abs(data) <= LARGEST_INTEGER))
         arrays[term.name] = data.astype(np.int64 if whole else np.float64)
     ours = data_group(model, arrays, {t.name: list(t.dims) for t in terms if t.dims})
     theirs = group_of(idata, "observed_data")

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.families.scales import Scale
+from pymc_disparity.families.scales import LARGEST_EXACT_COUNT, Scale
 
 # The bulk of the data, their spread and a bandwidth stay within this factor of 1, so that the
 # fourth powers in a gradient are finite. Outliers may lie anywhere.
 LARGEST_MAGNITUDE = 1e50
-# Beyond this, doubles skip integers.
-_LARGEST_COUNT = 2.0**53
 # Past these shares, values on a bound or beyond it are likelier a wrong family than outliers.
 _MOST_ON_A_BOUND = 1 / 5
 _MOST_OUTSIDE = 1 / 3
@@ -46,7 +44,7 @@ def check_counts(values: Array, least: Any = -np.inf, most: Any = np.inf) -> lis
     check_whole(values)
     finite = np.isfinite(values)
     cautions = _check_support(values, finite & (values >= least) & (values <= most))
-    if abs(median := np.quantile(values[finite], 0.5, method="lower")) >= _LARGEST_COUNT:
+    if abs(median := np.quantile(values[finite], 0.5, method="lower")) >= LARGEST_EXACT_COUNT:
         raise ValueError(
             f"the median count, {median:g}, is too large to be held exactly; use a continuous "
             "distribution, and mark missing entries as NaN"

@@ -63,6 +63,20 @@ class FusedOp(KernelOp):
         return outputs if len(outputs) > 1 else outputs[0]
 
 
+class CotangentOp(FusedOp):
+    """Map a fused Op's moving input, its output's cotangent and more to that input's cotangent."""
+
+    moving = 2
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Give the output the type of the first input."""
+        return Apply(self, inputs, [inputs[0].type()])
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+        """Return the shape of the first input."""
+        return [input_shapes[0]]
+
+
 @lru_cache(maxsize=32)
 def _jaxified(op: FusedOp, types: tuple[tuple[str, tuple[int, ...]], ...]) -> Any:
     from pytensor.link.jax.dispatch import jax_funcify

@@ -14,7 +14,7 @@ from pytensor.tensor.exceptions import ShapeError
 
 from pymc_disparity.ops.base import index, inlined, kernel
 from pymc_disparity.ops.exponential import share
-from pymc_disparity.ops.fused import FusedOp, as_matrix
+from pymc_disparity.ops.fused import CotangentOp, FusedOp, as_matrix
 
 
 class Islands(NamedTuple):
@@ -165,19 +165,10 @@ def _vectorize(op: Spread, node: Apply, *batched: Any) -> Any:
     return vectorize_graph(list(op.plain(*fresh)), dict(zip(fresh, batched, strict=True)))
 
 
-class Gather(_IslandOp):
+class Gather(_IslandOp, CotangentOp):
     """Map positions, the masses' cotangent, weights and first slots to the positions' cotangent."""
 
     kernel = staticmethod(_gather)
-    moving = 2
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """Apply the Op to the matrices that `Spread` passes on."""
-        return Apply(self, inputs, [inputs[0].type()])
-
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
-        """Return the shape of the positions."""
-        return [input_shapes[0]]
 
     def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""

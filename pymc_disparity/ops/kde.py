@@ -11,6 +11,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity.ops import kde_kernel
 from pymc_disparity.ops.base import KernelOp, is_connected, pull_back
+from pymc_disparity.ops.fused import as_matrix
 
 
 def _dense(
@@ -119,13 +120,8 @@ def _prepare(
     """Check the arguments, and return x with one row a block, the centres and the log weights."""
     if not 0 < bandwidth < np.inf:
         raise ValueError(f"bandwidth must be positive and finite, not {bandwidth}.")
-    matrices = []
-    for name, value in {"x": x, "centres": centres, "weights": weights}.items():
-        matrix = pt.as_tensor_variable(value).astype("float64")
-        if matrix.ndim != 2:
-            raise ValueError(f"{name} must be a matrix, but has {matrix.ndim} dimensions.")
-        matrices.append(matrix)
-    points, locations, masses = matrices
+    points, locations = as_matrix(x, "x"), as_matrix(centres, "centres")
+    masses = as_matrix(weights, "weights")
     for other in (locations, masses):
         if points.type.shape[0] == 1 and other.type.shape[0] != 1:
             points = pt.repeat(points, other.shape[0], axis=0)

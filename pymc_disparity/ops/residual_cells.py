@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.signal import convolve1d
 
 from pymc_disparity.ops.base import inlined, kernel
-from pymc_disparity.ops.fused import FusedOp
+from pymc_disparity.ops.fused import CotangentOp, FusedOp
 from pymc_disparity.ops.residual_grid import RADIUS, SPLINE_NODES, spline_weights
 
 
@@ -96,20 +96,11 @@ class SmoothedCounts(FusedOp):
         return [CountsCotangent()(inputs[0], cotangent.astype("float64"), inputs[2])]
 
 
-class CountsCotangent(FusedOp):
+class CountsCotangent(CotangentOp):
     """Map positions, the cells' cotangent and the taps to the positions' cotangent."""
 
     __props__ = ()
     kernel = staticmethod(_slopes)
-    moving = 2
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """Apply the Op to the vectors that `SmoothedCounts` passes on."""
-        return Apply(self, inputs, [inputs[0].type()])
-
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
-        """Return the shape of the positions."""
-        return [input_shapes[0]]
 
     def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""

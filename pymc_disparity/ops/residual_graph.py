@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity._graph import logsumexp
+from pymc_disparity._graph import logsumexp, normal_log_density
 from pymc_disparity.ops.residual_cells import SmoothedCounts, stencil
 from pymc_disparity.ops.residual_grid import (
     FLOOR,
@@ -35,10 +35,14 @@ class _Binned(NamedTuple):
     positions: TensorVariable
     grid: TensorVariable  # the nodes, which reach one kernel radius beyond the bins
 
+    def log_model(self, v: TensorVariable) -> TensorVariable:
+        """Return the model's log density at compressed residuals."""
+        return normal_log_density(v, 0.0, pt.sqrt(self.model_variance))
+
     @property
     def log_q(self) -> TensorVariable:
         """The model's log mass in each cell."""
-        return _normal_logpdf(self.grid, self.model_variance) + pt.log(self.step)
+        return self.log_model(self.grid) + pt.log(self.step)
 
     def smoothed(self, taps: np.ndarray = TAPS) -> TensorVariable:
         """Return the number of residuals that the kernel estimate puts in each cell."""
@@ -82,10 +86,6 @@ def residual_guard(log_total_closeness: TensorVariable, n: TensorVariable) -> Te
     """Return the guard, given the log of the residuals' summed closeness."""
     shortfall = log_total_closeness - pt.log(n * np.float64(GUARD_LEVEL))
     return 2 * n * (1 - pt.sqrt(1 + pt.switch(shortfall > 0, 0, shortfall) ** 2))
-
-
-def _normal_logpdf(v: TensorVariable, variance: TensorVariable) -> TensorVariable:
-    return -(v**2 / variance + pt.log(2 * np.pi * variance)) / 2
 
 
 def floored_log(mass: TensorVariable) -> TensorVariable:
@@ -137,7 +137,7 @@ def residual_log_ratio(u: TensorLike) -> TensorVariable:
     first, weights = stencil(binned.positions, smoothed.shape[0])
     count = sum(weight * smoothed[RADIUS + k :][first] for k, weight in enumerate(weights))
     density = count / (binned.n * binned.step)
-    return pt.log(density) - _normal_logpdf(compress(u), binned.model_variance)
+    return pt.log(density) - binned.log_model(compress(u))
 
 
 def _logsumexp_without_each(terms: TensorVariable) -> TensorVariable:

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pymc_disparity._graph import Array, logsumexp
 from pymc_disparity.ops.base import index, kernel
 from pymc_disparity.ops.exponential import share
-from pymc_disparity.ops.fused import FusedOp, as_matrix
+from pymc_disparity.ops.fused import CotangentOp, FusedOp, as_matrix
 
 
 @kernel
@@ -109,19 +109,10 @@ class WindowSums(_WindowOp):
         return [backward(x, cotangent.astype("float64"), log_weights)]
 
 
-class WindowCotangent(_WindowOp):
+class WindowCotangent(_WindowOp, CotangentOp):
     """Map x, the sums' cotangent and the log weights to the cotangent of x."""
 
     kernel = staticmethod(_sweep)
-    moving = 2
-
-    def make_node(self, *inputs: Any) -> Apply:
-        """Apply the Op to the matrices that `WindowSums` passes on."""
-        return Apply(self, inputs, [inputs[0].type()])
-
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
-        """Return the shape of x."""
-        return [input_shapes[0]]
 
     def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
