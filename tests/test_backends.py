@@ -115,3 +115,15 @@ def test_float32_is_refused(options):
         with pytest.raises(ValueError, match="'y'.*float32.*floatX = 'float64'"):
             disp.NED("y", dist, **options)
     assert "y" not in model.named_vars
+
+
+def test_under_jax_a_stale_term_is_nan():
+    pytest.importorskip("jax")
+    with pm.Model() as model:
+        data = pm.Data("data", disp.datasets.newcomb())
+        disp.NED("y", pm.Normal.dist(pm.Normal("mu", 25, 5), 5), observed=data)
+    with pytest.warns(UserWarning, match="Skipping"):
+        logp = model.compile_logp(mode="JAX")
+    assert np.isfinite(logp({"mu": 27.0}))
+    pm.set_data({"data": disp.datasets.newcomb() + 1}, model=model)
+    assert np.isnan(logp({"mu": 27.0}))

@@ -29,8 +29,9 @@ def unchanged(*sources: Any) -> TensorVariable | None:
     conditions = []
     for source in dict.fromkeys(filter(is_mutable, sources)):
         then: Array = np.ravel(evaluate([source])[0])
-        # Cutting both to the shorter makes the comparison well defined at any new length.
-        now, before = source.ravel()[: then.size], pt.as_tensor(then.copy())[: source.size]
+        # Padding lets any new length be compared, by a fixed slice that JAX can trace.
+        before = pt.as_tensor(then.copy())
+        now = pt.concatenate([source.ravel(), before])[: then.size]
         same = pt.eq(now, before)
         if np.isnan(then).any():
             same |= pt.isnan(now) & pt.isnan(before)
