@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -14,6 +15,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array, substitute
 from pymc_disparity.families.registry import Family, family_of
+from pymc_disparity.families.scales import LARGEST_INTEGER
 from pymc_disparity.families.structure import single_element, unbroadcast, varies, without_draws
 from pymc_disparity.families.support import components, is_discrete, is_distribution
 from pymc_disparity.families.template import cut
@@ -106,7 +108,7 @@ class Law:
         Where the density is zero its gradient is taken at ``anchor``, a point in the support, and
         then discarded. That keeps 0·∞ out of the result.
         """
-        possible = self.raw_logp(x) > LOG_ZERO
+        possible = disconnected_grad(self.raw_logp(x) > LOG_ZERO)
         return pt.switch(possible, self.raw_logp(pt.switch(possible, x, anchor)), LOG_ZERO)
 
     def raw_logp(self, x: TensorVariable) -> TensorVariable:
@@ -116,6 +118,15 @@ class Law:
     def raw_logcdf(self, x: TensorVariable) -> TensorVariable:
         """Return PyMC's log distribution function at ``x``, of shape (rows or 1, points)."""
         return self._apply(pm.logcdf, x)
+
+    @property
+    def has_logcdf(self) -> bool:
+        """Whether PyMC has a distribution function for the family that takes arrays."""
+        try:
+            self.raw_logcdf(pt.matrix(shape=(1, 1), dtype="float64"))
+        except (NotImplementedError, TypeError):  # the beta-binomial's takes only a scalar
+            return False
+        return True
 
     def checked(self, logp: TensorVariable, anchor: float) -> TensorVariable:
         """Return ``logp``, or −inf as PyMC does when the parameters are invalid."""
@@ -131,12 +142,9 @@ class Law:
 
     def _cast(self, x: Any) -> TensorVariable:
         x = pt.as_tensor(x)
-        # Larger counts would wrap around.
-        return (
-            pt.clip(x, -(2.0**62), 2.0**62).astype("int64")
-            if self.discrete
-            else x.astype("float64")
-        )
+        if self.discrete:
+            return pt.clip(x, -LARGEST_INTEGER, LARGEST_INTEGER).astype("int64")
+        return x.astype("float64")
 
     def _apply(self, derive: Any, x: TensorVariable) -> TensorVariable:
         if (parameters := self.parameters) is not None:

@@ -1,6 +1,7 @@
 """Residuals that are standard normal under the model, for any family."""
 
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array
@@ -32,7 +33,7 @@ def standard_residuals(
     elif family.gaussian or family.tail is not None:
         inside, anchor = scale.contains(values), scale.interior
     else:
-        inside = law.raw_logp(values[:, None])[:, 0] > LOG_ZERO
+        inside = disconnected_grad(law.raw_logp(values[:, None])[:, 0] > LOG_ZERO)
         anchor = values[pt.argmax(inside)]
     safe = pt.switch(inside, values, anchor)
 

@@ -95,6 +95,10 @@ class Problem:
             inside = self.values[
                 (self.values > self.scale.lower) & (self.values < self.scale.upper)
             ]
+            if self.law.discrete and (counts := inside[inside >= 0]).size:
+                inside = (
+                    counts  # a discrete family states no bounds, and −999 is seldom within them
+                )
             if inside.size:
                 return np.float64(middle(inside))
         return np.float64(self.scale.interior)

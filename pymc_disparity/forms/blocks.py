@@ -12,6 +12,7 @@ from pymc_disparity.disparities import Bounded, Disparity
 from pymc_disparity.families.law import Law
 from pymc_disparity.forms.base import SAME_PARAMETER
 from pymc_disparity.kde.estimate import stack
+from pymc_disparity.kde.neighbours import Neighbours
 from pymc_disparity.ops.overlap import FUSED_KINDS, guarded_total, overlap_score
 from pymc_disparity.quadrature import Masses
 
@@ -40,11 +41,14 @@ class Blocks:
         Each value's block, or None if there is one block.
     shares
         For estimates that borrow from all values: each value's weight, (blocks or 1, values).
+    neighbours
+        For those estimates: how they were smoothed over the covariates.
     """
 
     sizes: Array
     codes: Array | None = None
     shares: Array | None = None
+    neighbours: Neighbours | None = None
 
     @classmethod
     def single(cls, size: int) -> "Blocks":
@@ -56,6 +60,12 @@ class Blocks:
         """Return one block to a label."""
         _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         return cls(sizes.astype(float), codes if sizes.size > 1 else None)
+
+    @classmethod
+    def one_to_a_value(cls, shares: Array, neighbours: Neighbours) -> "Blocks":
+        """Return blocks of one value each, whose estimates borrow from all."""
+        size = shares.shape[1]
+        return cls(np.ones(size), np.arange(size), shares, neighbours)
 
     @property
     def leaders(self) -> Array:

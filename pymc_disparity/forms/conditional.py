@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pymc_disparity._graph import Array
 from pymc_disparity.bandwidth import robust_spread
@@ -11,9 +10,10 @@ from pymc_disparity.forms.base import Problem
 from pymc_disparity.forms.blocks import Blocks, check_cells
 from pymc_disparity.forms.counts import CountForm
 from pymc_disparity.forms.kernel import FixedForm
-from pymc_disparity.forms.pilot import least_squares_residuals
+from pymc_disparity.forms.pilot import least_squares_residuals, robust_trend
 from pymc_disparity.kde.estimate import Estimate, middle, within_reach
 from pymc_disparity.kde.lattice import node_count
+from pymc_disparity.kde.neighbours import Neighbours
 from pymc_disparity.quadrature import GRID_DENSITY
 
 # The weights form an n × n matrix: 200 MB at this size.
@@ -24,8 +24,9 @@ def build(problem: Problem) -> FixedForm | CountForm:
     """Build the form."""
     values = problem.values
     assert values is not None
-    shares = covariate_weights(problem, "conditional")
-    blocks = one_to_a_value(shares, values.size)
+    neighbours = neighbours_of(problem, "conditional")
+    shares = neighbours.weights()
+    blocks = Blocks.one_to_a_value(shares, neighbours)
     if problem.law.discrete:
         seen, cells = np.unique(values, return_inverse=True)
         frequencies = np.array([np.bincount(cells, row) for row in shares])
@@ -35,20 +36,24 @@ def build(problem: Problem) -> FixedForm | CountForm:
 
     sample = problem.scale.place(values)
     bandwidth, residuals = response_bandwidth(problem, sample)
+    sample = neighbours.detrended(sample)
     usable = within_reach(sample, bandwidth)
     check_cells(values.size * node_count(sample[usable], bandwidth, GRID_DENSITY), "conditional")
     # The floor leaves an estimate, of no mass, to an isolated value outside the support.
     estimate = Estimate(sample[None, usable], np.maximum(shares[:, usable], 1e-200), bandwidth)
-    return FixedForm.build("conditional", problem, blocks, bandwidth, residuals, estimate=estimate)
+    return FixedForm.build(
+        "conditional",
+        problem,
+        blocks,
+        bandwidth,
+        residuals,
+        estimate=estimate,
+        shifts=neighbours.trend,
+    )
 
 
-def one_to_a_value(shares: Array, size: int) -> Blocks:
-    """Return blocks of one value each, whose estimates borrow from all."""
-    return Blocks(np.ones(size), np.arange(size), shares)
-
-
-def covariate_weights(problem: Problem, form: str) -> Array:
-    """Return the Gaussian kernel weights of all rows (columns) around each row, summing to 1.
+def neighbours_of(problem: Problem, form: str) -> Neighbours:
+    """Return the kernel in the covariates, and for calibrated continuous data a trend.
 
     Each covariate gets a bandwidth of its own, so that units do not matter, unless one is given.
     """
@@ -71,12 +76,13 @@ def covariate_weights(problem: Problem, form: str) -> Array:
         widths = [problem.given_bandwidth]
     else:
         widths = [problem.selector(column) for column in varying.T]
-    scaled = (varying - [middle(column) for column in varying.T]) / widths
-    weights = cdist(scaled, scaled, "sqeuclidean")
-    weights *= -0.5
-    np.exp(weights, out=weights)
-    weights /= weights.sum(axis=1, keepdims=True)
-    return np.asarray(weights)
+    positions = (varying - [middle(column) for column in varying.T]) / widths
+    if problem.law.discrete or not problem.options.calibrated:
+        return Neighbours(positions)
+    # Smoothing a slope b flattens it and adds b²h² to the variance; a residual has no slope.
+    assert problem.values is not None
+    sample = problem.scale.place(problem.values)
+    return Neighbours(positions, robust_trend(sample, covariates))
 
 
 def response_bandwidth(problem: Problem, sample: Array) -> tuple[float, Array]:

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_disparity._graph import Array
 from pymc_disparity.bandwidth import robust_spread
 from pymc_disparity.forms.base import Problem
-from pymc_disparity.forms.blocks import check_cells
-from pymc_disparity.forms.conditional import covariate_weights, one_to_a_value, response_bandwidth
+from pymc_disparity.forms.blocks import Blocks, check_cells
+from pymc_disparity.forms.conditional import neighbours_of, response_bandwidth
 from pymc_disparity.forms.kernel import FixedForm
 from pymc_disparity.kde.estimate import estimate_of, middle, within_reach
 from pymc_disparity.kde.lattice import node_count
@@ -24,14 +24,15 @@ def build(problem: Problem) -> FixedForm:
     assert problem.values is not None
     if problem.law.discrete:
         raise ValueError("counts are not homoscedastic; use form='conditional' or form='residual'")
-    weights = covariate_weights(problem, "homoscedastic")
+    neighbours = neighbours_of(problem, "homoscedastic")
     sample = problem.scale.place(problem.values)
     bandwidth, pilot = response_bandwidth(problem, sample)
+    weights, sample = neighbours.weights(), neighbours.detrended(sample)
     used = within_reach(sample, bandwidth)
     if problem.options.calibrated:
         deviations = sample - _local_medians(sample[used], weights[:, used])
         used &= np.abs(deviations) <= _OUTLIER_SPREADS * max(
-            robust_spread(deviations), robust_spread(pilot)
+            robust_spread(deviations), robust_spread(sample)
         )
     origin = middle(sample)
     # The floor gives the overall mean to a row whose neighbours were all left out.
@@ -41,9 +42,10 @@ def build(problem: Problem) -> FixedForm:
     residuals, size = sample - means, sample.size
     estimate = estimate_of([residuals], bandwidth)
     check_cells(size * node_count(estimate.centres[0], bandwidth, GRID_DENSITY), "homoscedastic")
-    blocks = one_to_a_value(np.full((1, size), 1 / size), size)
+    blocks = Blocks.one_to_a_value(np.full((1, size), 1 / size), neighbours)
+    shifts = means if neighbours.trend is None else means + neighbours.trend
     return FixedForm.build(
-        "homoscedastic", problem, blocks, bandwidth, pilot, estimate=estimate, shifts=means
+        "homoscedastic", problem, blocks, bandwidth, pilot, estimate=estimate, shifts=shifts
     )
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO, Array
+from pymc_disparity._graph import LOG_ZERO, Array, normal_log_density
 from pymc_disparity.bandwidth import robust_spread
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.registry import normal_log_density
 from pymc_disparity.families.scales import LARGEST_VALUE, Scale
 from pymc_disparity.forms.base import Problem
 from pymc_disparity.forms.blocks import BlockForm, Blocks
@@ -159,7 +158,8 @@ class FixedForm(KernelForm):
     Attributes
     ----------
     shifts
-        For the homoscedastic form: the mean at each value, by which its estimate is moved.
+        What was taken off each value, by which its estimate is moved back: the homoscedastic
+        form's mean, or the conditional form's trend.
     """
 
     estimate: Estimate

@@ -9,9 +9,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import normal_log_density
 from pymc_disparity.disparities import Disparity
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.registry import normal_log_density
 from pymc_disparity.families.residuals import standard_residuals
 from pymc_disparity.families.scales import LARGEST_VALUE, Scale
 from pymc_disparity.forms.base import Problem
@@ -55,7 +55,7 @@ class ResidualForm:
             index = pt.arange(values.shape[0])
             if self.jitter_by_rank:
                 index = pt.argsort(pt.argsort(values))
-            jitter = pt.clip(golden_sequence(index, self.jitter_offset), 1e-9, 1 - 1e-9)
+            jitter = golden_sequence(index, self.jitter_offset)
         return standard_residuals(law, self.scale, values, jitter)
 
     def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
@@ -107,13 +107,7 @@ def _log_taper(residuals: TensorVariable) -> TensorVariable:
 def has_residuals(problem: Problem) -> bool:
     """Return whether the family has the distribution function that quantile residuals need."""
     family = problem.law.family
-    if family.gaussian or family.tail is not None:
-        return True
-    try:
-        problem.law.raw_logcdf(pt.as_tensor(np.full((1, 1), problem.anchor)))
-    except NotImplementedError:
-        return False
-    return True
+    return family.gaussian or family.tail is not None or problem.law.has_logcdf
 
 
 def build(problem: Problem) -> ResidualForm:
@@ -128,9 +122,9 @@ def build(problem: Problem) -> ResidualForm:
         options.refuse("quadrature", because=because)
     if not has_residuals(problem):
         raise ValueError(
-            "the residual form needs the logcdf of dist, which PyMC does not have; write dist as "
-            "pm.CustomDist.dist(..., logp=..., logcdf=...), or use form='density', groups or "
-            "covariates, which need only its density"
+            "the residual form needs the logcdf of dist, which PyMC does not have for arrays; "
+            "write dist as pm.CustomDist.dist(..., logp=..., logcdf=...), or use form='density', "
+            "groups or covariates, which need only its density"
         )
     return ResidualForm(
         problem.disparity,

@@ -7,6 +7,8 @@ import pymc as pm
 
 from pymc_disparity._warnings import warn
 from pymc_disparity.diagnostics.draws import Draws
+from pymc_disparity.diagnostics.provenance import warn_of_other_data
+from pymc_disparity.inference.covariate_checks import check_smoothing
 from pymc_disparity.inference.findings import Finding
 from pymc_disparity.inference.landscape import Landscape, explored
 from pymc_disparity.inference.mode_checks import check_modes
@@ -38,8 +40,9 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     -------
     list
         Empty for a healthy fit. Each finding has a ``message``, the name of its ``term`` or None,
-        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"quadrature"``,
-        ``"divergences"``, ``"split"``, ``"missed"`` or ``"rival"``.
+        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"misfit"``,
+        ``"smoothing"``, ``"quadrature"``, ``"divergences"``, ``"split"``, ``"missed"`` or
+        ``"rival"``.
 
     Examples
     --------
@@ -54,6 +57,7 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     []
     """
     model = robust_model(model)
+    warn_of_other_data(idata, model)
     findings = _term_findings(idata, model)
     return _report(findings, idata, explored(model, np.random.default_rng(0)))
 
@@ -68,7 +72,9 @@ def _term_findings(idata: Any, model: pm.Model) -> list[Finding]:
     for term in terms_of(model):
         size = int(np.prod(shape_of(model, term.data)))
         draws = Draws.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
-        findings += [*check_term(draws, term), *check_divergences(idata, draws, term)]
+        findings += check_term(draws, term)
+        findings += check_smoothing(draws, term)
+        findings += check_divergences(idata, draws, term)
     return findings
 
 

@@ -12,6 +12,7 @@ from pymc_disparity.diagnostics.draws import Draws
 from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.inference.effects import is_centred
 from pymc_disparity.inference.findings import Finding, name_chains
+from pymc_disparity.inference.misfit import check_misfit
 from pymc_disparity.terms import Term
 
 # A value is discarded below this weight, where the data are 12 times as dense as the model.
@@ -44,7 +45,11 @@ def check_term(draws: Draws, term: Term) -> Iterator[Finding]:
     refined = form.refined()
     error = pt.zeros(()) if refined is None else form.logp(*arguments) - refined.logp(*arguments)
     weights, points, errors = draws.stack([weights_of(term), form.points(*arguments), error])
-    yield from _check_weights(term, weights.mean(axis=1) >= _DISCARDED_WEIGHT, points)
+    kept = weights.mean(axis=1) >= _DISCARDED_WEIGHT
+    if findings := list(_check_weights(term, kept, points)):
+        yield from findings
+    elif not term.latent:
+        yield from check_misfit(draws, term, kept)
     errors = np.abs(errors).mean(axis=1)
     if (inexact := errors > _QUADRATURE_NATS).any():
         yield Finding(

@@ -7,6 +7,8 @@ import pytensor.tensor as pt
 import pytest
 from naive import KINDS
 from scipy import special, stats
+from statsmodels.robust.norms import TukeyBiweight
+from statsmodels.robust.robust_linear_model import RLM
 
 import pymc_disparity as disp
 
@@ -21,6 +23,7 @@ THETA = np.array([1.1, 0.8, 0.4, 1.2])
 GRID = np.arange(-14, 22, 0.04)
 WEIGHTS = np.exp(-(((X[:, None] - X) / HX) ** 2).sum(axis=-1) / 2)
 WEIGHTS /= WEIGHTS.sum(axis=1, keepdims=True)
+TREND = RLM(Y, np.c_[np.ones(N), X], TukeyBiweight()).fit().fittedvalues
 
 
 def line(t):
@@ -53,8 +56,9 @@ def moving_groups(d, t):
     return sum((j == GROUP).sum() * d(residuals[j == GROUP], 0, t[3]) for j in range(3))
 
 
-def conditional(d, t):
-    return sum(d(Y, mean, t[3], weights) for mean, weights in zip(line(t), WEIGHTS, strict=True))
+def conditional(d, t, trend=0):
+    rows = zip(line(t) - trend, WEIGHTS, strict=True)
+    return sum(d(Y - trend, mean, t[3], weights) for mean, weights in rows)
 
 
 def homoscedastic(d, t):
@@ -114,7 +118,7 @@ def test_literal_forms(form, kind, quadrature, nodes, tolerance):
 def test_calibrated_forms(form, kind, shift):
     def formula(t):
         if form is conditional:
-            return -N * naive.guarded(kind, form(lambda *a: one(kind, True, *a), t) / N)
+            return -N * naive.guarded(kind, form(lambda *a: one(kind, True, *a), t, TREND) / N)
         return -form(lambda *a: naive.guarded(kind, one(kind, True, *a), form is not density), t)
 
     # Far from the fit NED's integrand is min(f, e·g), whose corner the grid resolves less well.
@@ -130,6 +134,16 @@ def test_smoothing_on_the_grid_matches_the_closed_form(form):
     assert np.hstack(numerical(THETA)) == pytest.approx(
         np.hstack(normal_term(form)(THETA)), abs=2e-3
     )
+
+
+@pytest.mark.parametrize("form", [conditional, homoscedastic])
+def test_a_steeper_slope_only_moves_the_calibrated_conditional_forms(form):
+    def at(slope):
+        dist_of = lambda t: pm.Normal.dist(line(t), t[3])  # noqa: E731
+        ours = term(dist_of, Y + slope * X[:, 0], **FORMS[form][1])
+        return np.hstack(ours(THETA + np.array([0, slope, 0, 0])))
+
+    assert at(20) == pytest.approx(at(0), abs=1e-3)
 
 
 def test_calibrated_homoscedastic_mean_ignores_an_outlier():

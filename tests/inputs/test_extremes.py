@@ -4,6 +4,7 @@ import pytest
 from inputs.cases import (
     CONTINUOUS,
     COUNTS,
+    DISCRETE,
     FORMS,
     POINT,
     N,
@@ -39,6 +40,15 @@ def test_wild_values_leave_the_density_and_its_gradient_finite(form, family):
     function = term_function(model, gradient=True)
     for point in (POINT.values(), (40.0, -3.0, 0.01), (-40.0, 0.0, 1e4)):
         assert np.isfinite(function(*point)).all()
+
+
+@pytest.mark.parametrize("form", DISCRETE)
+def test_the_gradient_stays_finite_when_most_counts_are_a_code(form):
+    def inflated(location, s):
+        return pm.ZeroInflatedPoisson.dist(s / (1 + s), location**2)
+
+    y = np.where(np.arange(N) < 14, -999, COUNTS)
+    assert np.isfinite(score(declared(form, y, family=inflated), gradient=True)).all()
 
 
 @pytest.mark.parametrize("form", FORMS)
