@@ -15,8 +15,9 @@ from pymc_disparity.kde.estimate import estimate_of, middle, within_reach
 from pymc_disparity.kde.lattice import node_count
 from pymc_disparity.quadrature import GRID_DENSITY
 
-# The calibrated mean function leaves out responses this many spreads from the local median.
-_OUTLIER_SPREADS = 4
+# In the calibrated mean function a response's biweight falls to zero this many spreads from the
+# local median. A hard cut would make the term jump as a value crosses it.
+_OUTLIER_SPREADS = 5
 
 
 def build(problem: Problem) -> FixedForm:
@@ -31,9 +32,9 @@ def build(problem: Problem) -> FixedForm:
     used = within_reach(sample, bandwidth)
     if problem.options.calibrated:
         deviations = sample - _local_medians(sample[used], weights[:, used])
-        used &= np.abs(deviations) <= _OUTLIER_SPREADS * max(
-            robust_spread(deviations), robust_spread(sample)
-        )
+        reach = _OUTLIER_SPREADS * max(robust_spread(deviations), robust_spread(sample))
+        used &= np.abs(deviations) < reach
+        weights[:, used] *= (1 - (deviations[used] / reach) ** 2) ** 2
     origin = middle(sample)
     # The floor gives the overall mean to a row whose neighbours were all left out.
     kept = weights[:, used] + 1e-300
