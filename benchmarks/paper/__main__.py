@@ -1,10 +1,17 @@
 """Run the paper's simulation studies and write their tables to benchmarks/results/paper."""
 
 from benchmarks.harness import argument_parser, run, save_table, summarise
-from benchmarks.paper import exponential_gamma, normal_mean, random_effects, regression
+from benchmarks.paper import (
+    exponential_gamma,
+    normal_mean,
+    outlier_readings,
+    random_effects,
+    regression,
+)
 
 STUDIES = {
     "normal-mean": (normal_mean, ["outliers", "shift", "method"]),
+    "outlier-readings": (outlier_readings, ["outliers", "shift", "reading", "method"]),
     "exponential-gamma": (exponential_gamma, ["outliers", "method"]),
     "regression": (regression, ["method", "form"]),
     "random-effects": (random_effects, ["outliers", "method", "swapped"]),
@@ -13,7 +20,7 @@ STUDIES = {
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("--study", action="append", choices=STUDIES, help="default: all four")
+    parser.add_argument("--study", action="append", choices=STUDIES, help="default: all")
     parser.add_argument("--replications", type=int, help="default: those of the committed tables")
     options = vars(parser.parse_args())
     names, replications = options.pop("study") or STUDIES, options.pop("replications")

@@ -24,15 +24,18 @@ MIN_ESS = 100
 # For the second step of the marginal form.
 SIGMA_GRID = np.geomspace(0.2, 5, 161)
 HUBER_ITERATIONS = 50
-# About half the covariates' Sheather–Jones bandwidths, to show how much hangs on those.
-NARROW_BANDWIDTH = 0.25
+# The library gives each covariate a bandwidth of its own. The paper's formula has one for all, and
+# does not say how Sheather–Jones chooses it from three variables: the "shared" fits pool them.
+SHARED = ", shared"
+KERNEL_FORMS = [form + rule for form in ("conditional", "homoscedastic") for rule in ("", SHARED)]
 
 FITS = [
     ("likelihood", "ordinary"),
-    *((m, f) for f in ("marginal", "conditional", "homoscedastic") for m in ("Hellinger", "NED")),
-    ("Hellinger", "conditional, narrow"),
+    *((method, form) for form in ("marginal", *KERNEL_FORMS) for method in ("Hellinger", "NED")),
     ("Huber 80", "ordinary"),
     ("Huber 80, minimum", "ordinary"),
+    ("NED, calibrated", "conditional"),
+    ("NED, calibrated", "homoscedastic"),
     ("Hellinger, calibrated", "residual"),
     ("NED, calibrated", "residual"),
 ]
@@ -70,9 +73,12 @@ def model(method: str, form: str, y: np.ndarray) -> pm.Model:
             disp.Potential("y", dist, observed=pm.Data("response", y), **TERMS[method].options)
         else:
             options = {"covariates": COVARIATES, "form": form, **TERMS[method].options}
-            if form == "conditional, narrow":
-                bandwidths = disp.sheather_jones(least_squares(y)[1]), NARROW_BANDWIDTH
-                options |= {"form": "conditional", "bandwidth": bandwidths}
+            if form.endswith(SHARED):
+                bandwidths = (
+                    disp.sheather_jones(least_squares(y)[1]),
+                    disp.sheather_jones(COVARIATES),
+                )
+                options |= {"form": form.removesuffix(SHARED), "bandwidth": bandwidths}
             disp.Potential("y", dist, observed=y, **options)
     return built
 
