@@ -33,11 +33,11 @@ def set_up():
     )
 
 
-def results(study):
-    """Return a simulation study's table, with the paper's numbers in columns ``*_paper``."""
+def results(study, paper=None):
+    """Return a study's table, with the paper's numbers for it or for `paper` as ``*_paper``."""
     ours = pd.read_csv(RESULTS / f"{study}.csv")
     ours["variance"], ours["variance_se"] = ours["sd"] ** 2, 2 * ours["sd"] * ours["sd_se"]
-    published = pd.read_csv(RESULTS / f"{study}-published.csv")
+    published = pd.read_csv(RESULTS / f"{paper or study}-published.csv")
     labels = [label for label in LABELS if label in published]
     return ours.merge(published.set_index(labels).add_suffix("_paper"), how="left", on=labels)
 
@@ -82,4 +82,6 @@ def plot_marginals(fits, titles, axes, log=()):
             style = {"color": f"C{position - 1}"} if position else {"color": "black", "lw": 2.5}
             ax.plot(10**x if name in log else x, stats.gaussian_kde(draws)(x), label=label, **style)
         ax.set(xlabel=title, yticks=[], xscale="log" if name in log else "linear")
+        if name not in log:
+            ax.locator_params(axis="x", nbins=6)
         ax.spines["left"].set_visible(False)

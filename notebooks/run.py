@@ -13,7 +13,8 @@ FOLDER = Path(__file__).resolve().parent
 # Added to the cell tagged "parameters". Chains this short say nothing about the posterior.
 QUICK_PARAMETERS = """
 import numpy as np
-METROPOLIS_STEPS, LOCATIONS, KINDS = 40, np.array([5.0]), {{"NED": "ned"}}
+METROPOLIS_STEPS, SWEEPS, DESIGNS = 40, 4, 3
+LOCATIONS, KINDS = np.array([5.0]), {{"NED": "ned"}}
 SAMPLING |= dict(draws={draws}, tune=5, chains=2, nuts_sampler="pymc", max_treedepth=2)
 """
 QUICK_DRAWS = 6
@@ -30,11 +31,18 @@ def execute(notebook: nbformat.NotebookNode, **options) -> None:
     client.execute(cwd=FOLDER, **options)
 
 
+def kernel_seconds() -> float:
+    """Return the CPU time of the kernels that have ended; Windows reports zero."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 def rerun(path: Path) -> None:
-    notebook, start = nbformat.read(path, as_version=4), time.monotonic()
+    notebook, start, cpu = nbformat.read(path, as_version=4), time.monotonic(), kernel_seconds()
     execute(notebook)
     nbformat.write(notebook, path)
-    print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
+    wall, cpu = time.monotonic() - start, kernel_seconds() - cpu
+    print(f"{path.name}: {wall:.0f} s, {cpu:.0f} s of CPU", flush=True)
     if any(local in nbformat.writes(notebook) for local in LOCAL_PATHS):
         sys.exit(f"An output of {path.name} shows a local path; do not commit it.")
 
