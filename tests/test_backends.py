@@ -6,10 +6,12 @@ Warnings are errors here, so Numba's fall-back to object mode would fail these t
 from functools import cache
 
 import arviz as az
+import naive
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from inputs.cases import data_of, declared
 from pymc.blocking import DictToArrayBijection
 
 import pymc_disparity as disp
@@ -127,3 +129,12 @@ def test_under_jax_a_stale_term_is_nan():
     assert np.isfinite(logp({"mu": 27.0}))
     pm.set_data({"data": disp.datasets.newcomb() + 1}, model=model)
     assert np.isnan(logp({"mu": 27.0}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["density", "residual"])
+def test_compiled_second_derivatives_match_differences_of_the_gradient(form):
+    model, point = declared(form, data_of(form)), {"a": 3.1, "b": 0.4, "s_log__": 0.2}
+    gradient = naive.function(model.value_vars, model.dlogp())
+    differences = naive.slopes(lambda vector: gradient(*vector), list(point.values()))
+    assert model.compile_d2logp(negate_output=False)(point) == pytest.approx(differences, abs=1e-5)
