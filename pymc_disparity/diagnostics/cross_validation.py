@@ -38,9 +38,9 @@ def loo(
     """Estimate the leave-one-out log predictive density, by Pareto-smoothed importance sampling.
 
     A term L is not a sum over values, so ``az.loo`` does not apply. Here the importance ratio of
-    value i is exp(L without i − L), bandwidths held fixed, and the density that predicts it is the
-    ordinary one. Pareto k is the larger of that of the ratios and that of their product with the
-    density. For an ordinary observed variable all this is the usual estimate.
+    value i is exp(L without i − L), bandwidths and any trend held fixed, and the density that
+    predicts it is the ordinary one. Pareto k is the larger of that of the ratios and that of their
+    product with the density. For an ordinary observed variable all this is the usual estimate.
 
     A robust fit gives its outliers almost no density, and they then decide the total. To compare
     models on the other values, pass the same ``exclude`` for each.

@@ -17,7 +17,7 @@ from pymc_disparity._compat.results import group_of
 from pymc_disparity._graph import Array, substitute
 from pymc_disparity.diagnostics.evaluation import run, with_progress
 from pymc_disparity.diagnostics.labels import index_of, order_of
-from pymc_disparity.inputs.probe import at_random_points, parents
+from pymc_disparity.inputs.probe import parents, shape_of
 
 SAMPLE_DIMS = ("chain", "draw")
 # The range of a variable that has one of these transforms.
@@ -110,17 +110,16 @@ class Draws:
         model, used = self.model, parents(self.model, graphs)
         free = {rv: rv.type(rv.name) for rv in used if rv in model.free_RVs}
         observed = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in used if rv not in free}
-        shapes = at_random_points(model, [rv.shape for rv in free], 1)[0] if free else []
-        columns = [self._column(rv, shape) for rv, shape in zip(free, shapes, strict=True)]
+        columns = [self._column(rv) for rv in free]
         return list(free.values()), substitute(graphs, free | observed), columns
 
-    def _column(self, rv: TensorVariable, lengths: Array) -> Array:
+    def _column(self, rv: TensorVariable) -> Array:
         if rv.name not in self.posterior or set(SAMPLE_DIMS) - set(self.posterior[rv.name].dims):
             raise ValueError(
                 f"the posterior has no draws of {rv.name!r}, a free variable of the model; pass "
                 "the model that was sampled, and keep all its free variables in var_names"
             )
-        draws, shape = self.posterior[rv.name], tuple(map(int, lengths))
+        draws, shape = self.posterior[rv.name], shape_of(self.model, rv)
         dims = [d for d in self.model.named_vars_to_dims.get(rv.name, ()) if d in draws.dims]
         draws = draws.transpose(*SAMPLE_DIMS, *(dims if len(dims) == len(shape) else ()), ...)
         if draws.shape[2:] != shape:
@@ -159,6 +158,7 @@ def unconstrained(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
 def log_density_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     """Return an ordinary variable's log density at each value, in the random variables."""
     # The sampler's graph is stabilised too: log(sigmoid(−50)) must not become −inf here.
+    stages = "canonicalize", "stabilize", "specialize"
     with pytensor.config.change_flags(cxx=""):
-        stable = rewrite_graph(model.logp([rv], sum=False), include=("canonicalize", "stabilize"))
+        stable = rewrite_graph(model.logp([rv], sum=False), include=stages)
     return substitute(stable, unconstrained(model))[0]

@@ -92,7 +92,7 @@ def test_invalid_parameters_are_refused(signs, message):
         disp.outlier_weights(posterior(variance=signs), model)
 
 
-@pytest.mark.filterwarnings("ignore:.*dropped 1 of 12")
+@pytest.mark.filterwarnings("ignore:.*(dropped 1 of 12|Pareto k)")
 def test_a_terms_draws_are_not_those_of_the_twin_that_imputes():
     y = np.append(np.nan, Y[1:])
     with pm.Model() as model:

@@ -27,11 +27,13 @@ from inputs.cases import (
 )
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from scipy import special, stats
 
 import pymc_disparity as disp
 from pymc_disparity._compat.results import ARVIZ1
-from pymc_disparity.diagnostics import importance
+from pymc_disparity.diagnostics import evaluation, importance
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(dropped . of|fewer than 3 values|tied)")
 
@@ -42,12 +44,22 @@ DRAWS = xr.Dataset(
 )
 ORDER = RNG.permutation(N)
 SENTINELS = [np.inf, -np.inf, 1e37, -999]
-WITHOUT_MEAN = [form for form in FORMS if form != "homoscedastic"]
+# The homoscedastic form has neither loo nor influence.
+REWEIGHTED = [form for form in FORMS if form != "homoscedastic"]
 
 
 @pytest.fixture(autouse=True)
 def _allow_few_draws(monkeypatch):
     monkeypatch.setattr(importance, "FEWEST_DRAWS", 12)
+
+
+@pytest.fixture
+def _no_rewrites(monkeypatch):
+    """Save three quarters of the time of the tests that go through every form."""
+    monkeypatch.setattr(evaluation, "INTERPRETED", Mode("py", RewriteDatabaseQuery([])))
+
+
+quick = pytest.mark.usefixtures("_no_rewrites")
 
 
 def axes():
@@ -71,7 +83,7 @@ def picture(draws, model):
 
 def diagnose(form, model, draws=DRAWS, location=4):
     found = {"weights": disp.outlier_weights(draws, model)["y"], "picture": picture(draws, model)}
-    if form in WITHOUT_MEAN:
+    if form in REWEIGHTED:
         found |= {"scores": scores(draws, model), "influence": influence(draws, model, location)}
     return found
 
@@ -82,6 +94,7 @@ def clean(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@quick
 def test_a_shuffled_matrix_with_gaps_and_text_labels_gives_the_clean_results(form):
     # The jitter of a count's residual follows its row.
     order = np.arange(N) if form == "count residual" else ORDER
@@ -99,7 +112,7 @@ def test_a_shuffled_matrix_with_gaps_and_text_labels_gives_the_clean_results(for
     assert weights.shape == (7, 4)
     assert_allclose(weights, spread(expected["weights"].values, np.nan), atol=1e-6)
     assert_allclose(found["picture"], expected["picture"], atol=1e-6)
-    if form in WITHOUT_MEAN:
+    if form in REWEIGHTED:
         assert_array_equal(found["scores"]["y_position"], present)
         assert_allclose(found["scores"], expected["scores"][order], atol=1e-6)
         assert found["influence"] == pytest.approx(expected["influence"], abs=1e-6)
@@ -107,6 +120,7 @@ def test_a_shuffled_matrix_with_gaps_and_text_labels_gives_the_clean_results(for
 
 @pytest.mark.parametrize(("offset", "unit"), [(1e9, 1.0), (0.0, 1e-9), (0.0, 1e9)])
 @pytest.mark.parametrize("form", CONTINUOUS)
+@quick
 def test_offsets_and_units_convert_back(form, offset, unit):
     options = {"bandwidth": 0.5 * unit} if form == "literal residual" else {}
     draws = (unit * DRAWS).assign(a=offset + unit * DRAWS["a"])
@@ -114,7 +128,7 @@ def test_offsets_and_units_convert_back(form, offset, unit):
     expected, own_unit = clean(form), 1.0 if form == "residual" else unit
     assert_allclose(found["weights"], expected["weights"], atol=1e-4)
     assert_allclose(found["picture"][:, 1] * own_unit, expected["picture"][:, 1], atol=1e-4)
-    if form in WITHOUT_MEAN:
+    if form in REWEIGHTED:
         assert_allclose(found["scores"] + np.log(unit), expected["scores"], atol=1e-4)
         assert found["influence"] / unit == pytest.approx(expected["influence"], abs=1e-4)
 
@@ -122,6 +136,7 @@ def test_offsets_and_units_convert_back(form, offset, unit):
 @pytest.mark.parametrize(
     ("form", "family"), [*((form, None) for form in FORMS), ("density", gamma), ("residual", gamma)]
 )
+@quick
 def test_sentinels_are_outliers_in_their_own_rows(form, family):
     y, far = data_of(form), np.isin(np.arange(N), [1, 6, 14, 22])
     y[far] = SENTINELS
@@ -131,7 +146,7 @@ def test_sentinels_are_outliers_in_their_own_rows(form, family):
     ax = disp.plot_density(DRAWS, model, num_samples=1, ax=axes())
     assert "(4 beyond the axis)" in ax.get_xlabel()
     assert np.ptp(ax.get_xlim()) < 30
-    if form in WITHOUT_MEAN:
+    if form in REWEIGHTED:
         found = scores(DRAWS, model, exclude=far)
         assert_array_equal(found["y_dim_0"], np.flatnonzero(~far))
         # Draws this close together predict a value much as they do without the sentinels.
@@ -153,6 +168,7 @@ def test_leaving_out_a_group_of_one_leaves_out_its_estimate(form):
 
 
 @pytest.mark.parametrize("form", ["density", "groups", "conditional", "residual"])
+@quick
 def test_tied_rows_get_the_same_results(form):
     tied = np.arange(N) < 15
     y, x, groups = np.where(tied, 3.0, Y), np.where(tied, 0.0, X), np.where(tied, 3, GROUPS)
@@ -164,7 +180,7 @@ def test_tied_rows_get_the_same_results(form):
 
 def every_diagnostic(form):
     calls = [disp.outlier_weights, picture]
-    return calls + [disp.loo, influence] * (form in WITHOUT_MEAN)
+    return calls + [disp.loo, influence] * (form in REWEIGHTED)
 
 
 def mutable(form, **options):
@@ -196,6 +212,7 @@ def test_data_that_a_term_cannot_follow_are_refused_in_one_line(form, change):
             call(DRAWS, model)
 
 
+@quick
 def test_the_residual_form_follows_new_data():
     model = mutable("residual")
     pm.set_data({"data": Y[:9], "x": X[:9]}, model=model)
