@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import normal_log_density
+from pymc_disparity._graph import Array, normal_log_density
 from pymc_disparity.disparities import Disparity
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.residuals import standard_residuals
@@ -58,16 +58,19 @@ class ResidualForm:
             jitter = golden_sequence(index, self.jitter_offset)
         return standard_residuals(law, self.scale, values, jitter)
 
-    def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
-        """Return the scalar that stands in for the log likelihood."""
+    def logp(self, law: Law, values: TensorVariable, rows: Array | None = None) -> TensorVariable:
+        """Return the scalar that stands in for the log likelihood, of all values or of ``rows``."""
         residuals, log_jacobian = self.residuals(law, values)
+        if rows is not None:
+            residuals = residuals[rows]
+            log_jacobian = log_jacobian[rows] if log_jacobian.ndim else log_jacobian
         if self.disparity.name in KIND_CODES:
             score = ops.residual_score(residuals, self.disparity.name)
         else:
             score = ops.reference_score(residuals, self.disparity.divergence)
         if self.latent:
             score += _log_taper(residuals).sum()
-        total = log_jacobian.sum() if log_jacobian.ndim else values.shape[0] * log_jacobian
+        total = log_jacobian.sum() if log_jacobian.ndim else residuals.shape[0] * log_jacobian
         return law.checked(score + total, self.anchor)
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:

@@ -19,6 +19,8 @@ from pymc_disparity.terms import terms_of
 
 # A term is looked at in up to so many draws, fewer if draws × values would pass the second figure.
 _TERM_DRAWS, _TERM_CELLS = 40, 1_000_000
+# Enough draws for a covariance. Each gives one number, so the size of the term does not matter.
+_PULL_DRAWS = 200
 # Enough draws to show each chain's range.
 _RANGE_DRAWS = 1000
 
@@ -40,7 +42,7 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     -------
     list
         Empty for a healthy fit. Each finding has a ``message``, the name of its ``term`` or None,
-        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"misfit"``,
+        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"misfit"``, ``"pull"``,
         ``"smoothing"``, ``"quadrature"``, ``"divergences"``, ``"split"``, ``"missed"`` or
         ``"rival"``.
 
@@ -69,10 +71,11 @@ def check_against(idata: Any, model: pm.Model, landscape: Landscape | None) -> l
 
 def _term_findings(idata: Any, model: pm.Model) -> list[Finding]:
     findings: list[Finding] = []
+    more = Draws.of(idata, model, _PULL_DRAWS, progressbar=False)
     for term in terms_of(model):
         size = int(np.prod(shape_of(model, term.data)))
         draws = Draws.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
-        findings += check_term(draws, term)
+        findings += check_term(draws, term, more)
         findings += check_smoothing(draws, term)
         findings += check_divergences(idata, draws, term)
     return findings

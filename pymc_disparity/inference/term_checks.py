@@ -13,6 +13,7 @@ from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.inference.effects import is_centred
 from pymc_disparity.inference.findings import Finding, name_chains
 from pymc_disparity.inference.misfit import check_misfit
+from pymc_disparity.inference.pull import check_pull
 from pymc_disparity.terms import Term
 
 # A value is discarded below this weight, where the data are 12 times as dense as the model.
@@ -39,8 +40,8 @@ _ADVICE = {
 }
 
 
-def check_term(draws: Draws, term: Term) -> Iterator[Finding]:
-    """Yield what is wrong with one term at the draws."""
+def check_term(draws: Draws, term: Term, more: Draws) -> Iterator[Finding]:
+    """Yield what is wrong with one term at the draws; the outliers' pull is taken from ``more``."""
     form, arguments = term.form, (term.law, term.values)
     refined = form.refined()
     error = pt.zeros(()) if refined is None else form.logp(*arguments) - refined.logp(*arguments)
@@ -49,7 +50,8 @@ def check_term(draws: Draws, term: Term) -> Iterator[Finding]:
     if findings := list(_check_weights(term, kept, points)):
         yield from findings
     elif not term.latent:
-        yield from check_misfit(draws, term, kept)
+        misfit = list(check_misfit(draws, term, kept))
+        yield from misfit or check_pull(more, term, weights.mean(axis=(0, 1)))
     errors = np.abs(errors).mean(axis=1)
     if (inexact := errors > _QUADRATURE_NATS).any():
         yield Finding(
