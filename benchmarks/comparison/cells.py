@@ -7,6 +7,7 @@ import numpy as np
 TRUTH = {
     "location-scale": {"intercept": 1.0, "sigma": 1.0},
     "regression": {"intercept": 1.0, "slope": 0.5, "sigma": 1.0},
+    "steep regression": {"intercept": 1.0, "slope": 5.0, "sigma": 1.0},
     "random effects": {"intercept": 1.0, "sigma": 1.0},
     "Poisson": {"intercept": 2.0, "slope": 0.4},
 }
@@ -18,19 +19,24 @@ HEAVY_TAIL_SHAPE = 5
 
 
 class Errors(NamedTuple):
-    """How the data depart from the model: a `fraction` of them moved by `shift` model sds."""
+    """How the data depart from the model: a `fraction` of them moved by `shift` model sds.
+
+    With `flat`, those values also lose the slope, as if they had been replaced.
+    """
 
     fraction: float = 0.0
     shift: float = 0.0
     symmetric: bool = False
     heavy: bool = False
+    flat: bool = False
 
     def __str__(self) -> str:
         if self.heavy:
             return "heavy tails"
         if not self.fraction:
             return "clean"
-        return f"{self.fraction:.0%} at {'±' if self.symmetric else '+'}{self.shift:g}"
+        sign, suffix = "±" if self.symmetric else "+", ", flat" if self.flat else ""
+        return f"{self.fraction:.0%} at {sign}{self.shift:g}{suffix}"
 
     def shifts(self, n: int) -> np.ndarray:
         """Return each value's shift; the outliers come first, and alternate if symmetric."""
@@ -67,6 +73,8 @@ class Cell(NamedTuple):
         truth, n, shifts = TRUTH[self.design], self.n, self.errors.shifts(self.n)
         data = {"x": rng.normal(size=n)} if "slope" in truth else {}
         linear = truth["intercept"] + (truth["slope"] * data["x"] if data else 0)
+        if self.errors.flat:
+            linear = np.where(shifts == 0, linear, truth["intercept"])
         if self.design == "Poisson":
             mean = np.exp(linear)
             frailty = rng.gamma(HEAVY_TAIL_SHAPE, 1 / HEAVY_TAIL_SHAPE, n)
@@ -82,6 +90,7 @@ class Cell(NamedTuple):
 
 NEAR = [Errors(0.1, 3), Errors(0.1, 3, symmetric=True)]
 FAR = [Errors(0.05, 10), Errors(0.2, 10), Errors(0.3, 10), Errors(0.2, 10, symmetric=True)]
+FLAT = [Errors(0.05, 10, flat=True), Errors(0.2, 10, flat=True)]
 
 # Clean cells get the most replications: their goals are the narrowest.
 CELLS = [
@@ -94,13 +103,20 @@ CELLS = [
     Cell("regression", 20, CLEAN, 500),
     Cell("regression", 20, Errors(0.2, 10)),
     Cell("regression", 100, CLEAN, 500),
-    *(Cell("regression", 100, errors) for errors in [*FAR, *NEAR, HEAVY]),
+    *(Cell("regression", 100, errors) for errors in [*FAR, FLAT[1], *NEAR, HEAVY]),
     Cell("regression", 2000, CLEAN, 500),
-    Cell("regression", 2000, Errors(0.2, 10)),
+    *(Cell("regression", 2000, errors) for errors in [FAR[1], *FLAT]),
     Cell("random effects", 30),
     Cell("random effects", 30, Errors(0.1, 12)),
     Cell("random effects", 30, Errors(0.2, 12, symmetric=True)),
     Cell("random effects", 30, Errors(0.1, 4)),
+    Cell("random effects", 30, HEAVY),
+    Cell("random effects", 200),
+    Cell("random effects", 200, Errors(0.2, 12)),
+    Cell("Poisson", 20, CLEAN, 500),
+    Cell("Poisson", 20, Errors(0.2, 10)),
     Cell("Poisson", 100, CLEAN, 500),
-    *(Cell("Poisson", 100, errors) for errors in [*FAR[:2], NEAR[0], HEAVY]),
+    *(Cell("Poisson", 100, errors) for errors in [*FAR[:3], *NEAR, HEAVY]),
+    Cell("Poisson", 2000),
+    Cell("Poisson", 2000, Errors(0.2, 10)),
 ]

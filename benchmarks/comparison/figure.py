@@ -22,7 +22,7 @@ def draw(table: pd.DataFrame) -> Figure:
         rows = rows[(rows["parameter"] != "slope") | (rows["design"] == "Poisson")]
         return rows.pivot(index=CELL, columns="method", values=column).reindex(cells)[COLUMNS]
 
-    figure = Figure(figsize=(12, 9.5), layout="constrained")
+    figure = Figure(figsize=(12, 11), layout="constrained")
     axes = figure.subplots(1, 3, sharey=True)
     starred = pivot(["intercept"], "failed") > MANY_FAILED * pivot(["intercept"], "replications")
     rmse = pivot(["intercept"], "rmse")
@@ -43,7 +43,7 @@ def draw(table: pd.DataFrame) -> Figure:
         rows = np.flatnonzero(designs == design)
         place = {"transform": axes[0].get_yaxis_transform(), "ha": "center", "va": "center"}
         axes[0].text(
-            -0.56, rows.mean(), design.replace(" ", "\n"), rotation=90, weight="bold", **place
+            -0.66, rows.mean(), design.replace(" ", "\n"), rotation=90, weight="bold", **place
         )
         for ax in axes:
             ax.axhline(rows[-1] + 0.5, color="black", linewidth=0.8)
