@@ -66,6 +66,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(fastmath=set(FASTMATH), error_model="numpy", forceinline=True)(function)
 
 
+def inlined_in_order(function: Callable[..., Any]) -> Any:
+    """Mark a helper whose products stay in range only in the order in which they are written."""
+    return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
+
+
 def pull_back(
     graph: Callable[..., Any], inputs: Sequence[Any], cotangent: Any, count: int
 ) -> list[Any]:

@@ -100,6 +100,16 @@ def test_gamma_ratio_matches_scipy():
     assert_allclose(evaluate(gamma_tail_ratio, a, np.log(z), upper * 1.0), expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("wrt", [0, 2])
+def test_gamma_ratio_of_a_huge_shape_is_the_normal_one(wrt):
+    shape, z = (x.ravel() for x in np.meshgrid([1e14, 1e16, 1e18], [-30, -3, -0.3, 0.3, 3, 30]))
+    inputs = shape, np.full(z.size, GAMMA_LIMIT), np.log(shape + z * shape**0.5), (z > 0) * 1.0
+    ratio, slope = evaluate(TailRatio(wrt), *inputs)
+    mills = special.erfcx(abs(z) / 2**0.5) * (np.pi / 2) ** 0.5
+    assert_allclose(ratio * shape**0.5, mills, rtol=1e-4)
+    assert np.isfinite(slope).all()
+
+
 def test_lengths_must_agree():
     with pytest.raises(ValueError, match="differ in length"):
         evaluate(TailRatio(), np.ones(3), np.ones(2), np.zeros(3), np.zeros(3))

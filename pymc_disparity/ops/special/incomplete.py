@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_disparity.ops.base import inlined, kernel
+from pymc_disparity.ops.base import inlined, inlined_in_order, kernel
 from pymc_disparity.ops.special.pointwise import Evaluate, PointwiseOp
 
 # Stands for b = ∞. It dwarfs every argument that callers pass, and its square is still finite.
@@ -31,7 +31,7 @@ NORMAL_LIMIT = 1e5
 BLOCK = 64
 
 
-@inlined
+@inlined_in_order
 def _orient(a: Any, b: Any, odds: Any, upper: Any, wrt: int, xp: Any) -> Any:
     """Express either tail as a lower one, and point (da, db) along the log of shape `wrt`."""
     lower = 1 - upper
@@ -46,7 +46,7 @@ def _orient(a: Any, b: Any, odds: Any, upper: Any, wrt: int, xp: Any) -> Any:
     return a, b, x, y, gap, lower * da + upper * db, lower * db + upper * da
 
 
-@inlined
+@inlined_in_order
 def _step(m: Any, point: Any, state: Any) -> Any:
     """Add term m to the series, and return the new state and the size of the term."""
     a, b, x, y, gap, da, db = point
@@ -73,7 +73,7 @@ def _step(m: Any, point: Any, state: Any) -> Any:
     )
 
 
-@inlined
+@inlined_in_order
 def _finish(point: Any, rest: Any, d_rest: Any, upper: Any, wrt: int, xp: Any) -> Any:
     """Return R and its derivative in the log odds, or in the log of shape `wrt`."""
     a, b, x, y, gap, da, db = point
