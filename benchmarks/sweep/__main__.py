@@ -16,6 +16,8 @@ TROUBLES = {
     "ties": "tied",
     "discards": "doubtful which are the outliers",
     "plateau": "misses the data",
+    "misfit": "do not follow dist",
+    "pull": "still pull",
     "modes": "disp.find_mdap|Every chain missed",
     "quadrature": "quadrature is off",
     "divergences": "diverged",
