@@ -16,7 +16,10 @@ from benchmarks.paper.terms import moving_normal_term, normal_term
 
 REPLICATIONS = 200
 SIZE, PRIOR_SD = 30, 5.0
-COVARIATES = np.random.default_rng(0).multivariate_normal(np.zeros(3), (np.eye(3) + 1) / 2, SIZE)
+# The default factorisation is not unique for this covariance, and differs between machines.
+COVARIATES = np.random.default_rng(0).multivariate_normal(
+    np.zeros(3), (np.eye(3) + 1) / 2, SIZE, method="cholesky"
+)
 DESIGN = np.column_stack([np.ones(SIZE), COVARIATES])
 TRUTH = {"sigma": 1.0, **{f"beta[{i}]": 1.0 for i in range(4)}}
 # Sampling error then adds at most 1% to the variance of a posterior mean over data sets.
