@@ -42,6 +42,11 @@ def results(study, paper=None):
     return ours.merge(published.set_index(labels).add_suffix("_paper"), how="left", on=labels)
 
 
+def blanked(table):
+    """Show missing cells as blanks."""
+    return table.apply(lambda x: x.astype(object).where(x.notna(), "") if x.hasnans else x)
+
+
 def beside_paper(table, rows, scores, digits=3):
     """Show each score with its Monte Carlo error in brackets, next to the paper's."""
     table, columns = table.set_index(rows), {}
@@ -51,7 +56,7 @@ def beside_paper(table, rows, scores, digits=3):
         if f"{score}_paper" in table:
             columns[score, "paper"] = table[f"{score}_paper"].map("{:g}".format, na_action="ignore")
     columns["fits", "run"], columns["fits", "failed"] = table["replications"], table["failed"]
-    return pd.DataFrame(columns, index=table.index).fillna("").replace("nan (nan)", "")
+    return blanked(pd.DataFrame(columns, index=table.index)).replace("nan (nan)", "")
 
 
 def summary(fits, names):
@@ -66,7 +71,7 @@ def summary(fits, names):
             "ESS": round(min(float(az.ess(x)) for x in draws.values())),
             "divergences": "" if diverging is None else int(diverging.sum()),
         }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return blanked(pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def plot_marginals(fits, titles, axes, log=()):

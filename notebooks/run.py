@@ -22,6 +22,8 @@ QUICK_DRAWS = 6
 INFLUENCE_DRAWS = 50
 # Compiling the models would take far longer than interpreting those few steps.
 QUICK_FLAGS = "mode=FAST_COMPILE"
+# Under any other, which the environment may name, no figure would be stored.
+INLINE_BACKEND = "module://matplotlib_inline.backend_inline"
 # Signs of a path that means nothing to another reader.
 LOCAL_PATHS = (str(FOLDER.parent), sys.prefix + os.sep + "lib", "ipykernel_")
 
@@ -39,7 +41,7 @@ def kernel_seconds() -> float:
 
 def rerun(path: Path) -> None:
     notebook, start, cpu = nbformat.read(path, as_version=4), time.monotonic(), kernel_seconds()
-    execute(notebook)
+    execute(notebook, env={**os.environ, "MPLBACKEND": INLINE_BACKEND})
     nbformat.write(notebook, path)
     wall, cpu = time.monotonic() - start, kernel_seconds() - cpu
     print(f"{path.name}: {wall:.0f} s, {cpu:.0f} s of CPU", flush=True)
