@@ -61,8 +61,10 @@ class ResidualForm:
     def logp(self, law: Law, values: TensorVariable, rows: Array | None = None) -> TensorVariable:
         """Return the scalar that stands in for the log likelihood, of all values or of ``rows``."""
         residuals, log_jacobian = self.residuals(law, values)
+        # The residuals' own length would add PyTensor's broadcast check, ahead of the term's.
+        size = values.shape[0]
         if rows is not None:
-            residuals = residuals[rows]
+            residuals, size = residuals[rows], len(rows)
             log_jacobian = log_jacobian[rows] if log_jacobian.ndim else log_jacobian
         if self.disparity.name in KIND_CODES:
             score = ops.residual_score(residuals, self.disparity.name)
@@ -70,7 +72,7 @@ class ResidualForm:
             score = ops.reference_score(residuals, self.disparity.divergence)
         if self.latent:
             score += _log_taper(residuals).sum()
-        total = log_jacobian.sum() if log_jacobian.ndim else residuals.shape[0] * log_jacobian
+        total = log_jacobian.sum() if log_jacobian.ndim else size * log_jacobian
         return law.checked(score + total, self.anchor)
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
