@@ -96,7 +96,8 @@ def floored_log(mass: TensorVariable) -> TensorVariable:
 def _bin(u: TensorVariable) -> _Binned:
     n = u.shape[0].astype("float64")
     width = kernel_width(n)
-    step = width / STEPS_PER_WIDTH
+    # PyTensor 3.0 takes the log of a small constant in float32.
+    step = width / np.float64(STEPS_PER_WIDTH)
     half = half_bins(step).astype("int64") + RADIUS
     grid = (pt.arange(2 * half + 1) - half) * step
     return _Binned(n, step, 1 + width**2, compress(u) / step, grid)
