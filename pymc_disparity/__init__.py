@@ -4,12 +4,19 @@ from importlib import metadata as _metadata
 
 from pymc_disparity import datasets
 from pymc_disparity._warnings import DisparityWarning
-from pymc_disparity.bandwidth import sheather_jones, silverman
-from pymc_disparity.diagnostics import compare_posteriors, influence, loo, outlier_weights
-from pymc_disparity.inference import check, find_mdap, sample, two_step
-from pymc_disparity.plots import plot_density, plot_influence, plot_posteriors, plot_weights
-from pymc_disparity.potentials import NED, Hellinger, Potential
-from pymc_disparity.symbolic import disparity
+from pymc_disparity.checks import check
+from pymc_disparity.diagnostics.compare import compare_posteriors
+from pymc_disparity.diagnostics.influence import influence
+from pymc_disparity.diagnostics.loo import loo
+from pymc_disparity.diagnostics.weights import outlier_weights
+from pymc_disparity.kde.bandwidth import sheather_jones, silverman
+from pymc_disparity.modes import find_mdap
+from pymc_disparity.plots.density import plot_density
+from pymc_disparity.plots.influence import plot_influence
+from pymc_disparity.plots.posteriors import plot_posteriors
+from pymc_disparity.plots.weights import plot_weights
+from pymc_disparity.potentials import NED, Hellinger, Potential, disparity
+from pymc_disparity.sampling import sample, two_step
 from pymc_disparity.transform import robustify, unrobustify
 
 try:

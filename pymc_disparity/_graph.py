@@ -1,9 +1,11 @@
 """Small PyTensor idioms that the whole package shares."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
@@ -24,6 +26,8 @@ _LARGEST_SCORE = np.float64(1e90)
 
 # For graphs that run once: shapes are inferred rather than drawn, and nothing is compiled.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").including("ShapeOpt", "useless")
+# About what compiling costs with a cold cache: shorter work is left to the interpreter.
+_COMPILE_SECONDS = 10.0
 
 
 def logsumexp(x: TensorVariable, axis: int = -1, keepdims: bool = False) -> TensorVariable:
@@ -45,12 +49,51 @@ def require(x: TensorVariable, condition: TensorVariable, message: str) -> Tenso
     return CheckAndRaise(ValueError, message)(pt.switch(condition, x, np.nan), condition)
 
 
+class Evaluator:
+    """Graphs as a function of their inputs: interpreted, unless ``compiled`` or long at work.
+
+    Results are copies, and overflow is silent. Random variables start from a fixed seed.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], compiled: bool = False
+    ) -> None:
+        self._graphs = list(inputs), [pt.as_tensor(output) for output in outputs]
+        self._build(compiled)
+
+    def _build(self, compiled: bool) -> None:
+        # Folded constants and inner graphs would go to the C compiler, whatever the mode.
+        flags = {} if compiled else {"cxx": ""}
+        self.compiled = compiled
+        with np.errstate(all="ignore"), pytensor.config.change_flags(**flags):
+            self._function = pm.compile(
+                *self._graphs,
+                mode=None if compiled else INTERPRETED,
+                random_seed=0,
+                on_unused_input="ignore",
+                allow_input_downcast=True,
+            )
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        with np.errstate(all="ignore"):
+            return [np.array(output) for output in self._function(*arguments)]
+
+    def map(self, calls: Iterable[Sequence[Any]], total: int) -> Iterator[list[Array]]:
+        """Yield the results of so many calls, and compile once that promises to be quicker."""
+        quickest = np.inf
+        for done, arguments in enumerate(calls, start=1):
+            start = time.thread_time()
+            results = self(*arguments)
+            quickest = min(quickest, time.thread_time() - start)
+            yield results
+            # The first call may include loading a routine, which says nothing about the others.
+            if not self.compiled and done > 1 and quickest * (total - done) > _COMPILE_SECONDS:
+                self._build(compiled=True)
+
+
 def evaluate(graphs: Sequence[Any]) -> list[Array]:
     """Evaluate graphs that have no inputs, once."""
-    outputs = [pt.as_tensor(graph) for graph in graphs]
-    # Folded constants would go to the C compiler, whatever the mode.
-    with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):
-        return list(pytensor.function([], outputs, mode=INTERPRETED)())
+    return Evaluator([], graphs)()
 
 
 def substitute(

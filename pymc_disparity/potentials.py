@@ -1,29 +1,38 @@
-"""The helpers that put a disparity term into a model."""
+"""The helpers that put a disparity term into a model, and the disparity by itself."""
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._warnings import naming
-from pymc_disparity.inputs.options import Kind, Options
-from pymc_disparity.terms.declare import Declaration
-from pymc_disparity.terms.layout import check_initval
+from pymc_disparity._warnings import naming, warn
+from pymc_disparity.forms import check_design, density
+from pymc_disparity.inputs.options import Bandwidth, Kind, Options, Seed, naming_options
+from pymc_disparity.inputs.place import Place, check_initval
+from pymc_disparity.inputs.read import read_iid
+from pymc_disparity.terms.declare import latent_variable, observe
 
-_PYMC_OPTIONS = ("observed", "dims", "shape", "initval", "model")
 
-
+@naming_options
 def Potential(
     name: str,
     dist: TensorVariable,
     kind: Kind = "ned",
     *,
     observed: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    form: str = "auto",
+    calibrated: bool = True,
+    bandwidth: Bandwidth = "auto",
+    quadrature: str = "auto",
+    nodes: int | None = None,
+    random_seed: Seed = None,
     dims: Any = None,
     shape: Any = None,
     initval: Any = None,
     model: pm.Model | None = None,
-    **options: Any,
 ) -> TensorVariable:
     r"""Add a term that stands in for the log density of ``dist`` and resists outliers.
 
@@ -92,23 +101,28 @@ def Potential(
     >>> model.potentials
     [y]
     """
-    with naming(name):
-        model = pm.modelcontext(model)
-        if not isinstance(model, pm.Model):
-            raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
-        parsed = Options.parse({"kind": kind, **options}, also=_PYMC_OPTIONS)
-        if observed is not None and initval is not None:
-            raise ValueError("initval cannot be set together with observed; leave it out")
-    declaration = Declaration(model, name, dist, parsed, dims, shape)
-    if observed is not None:
-        return declaration.observe(observed)
-    variable, dims = declaration.latent()
-    with naming(name):
-        initval = check_initval(model, variable, initval)
-    return model.register_rv(variable, name, dims=dims, initval=initval)
+    return _declare(**locals())
 
 
-def Hellinger(name: str, dist: TensorVariable, **options: Any) -> TensorVariable:
+@naming_options
+def Hellinger(
+    name: str,
+    dist: TensorVariable,
+    *,
+    observed: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    form: str = "auto",
+    calibrated: bool = True,
+    bandwidth: Bandwidth = "auto",
+    quadrature: str = "auto",
+    nodes: int | None = None,
+    random_seed: Seed = None,
+    dims: Any = None,
+    shape: Any = None,
+    initval: Any = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
     r"""Add a Hellinger term, :math:`D = 4 - 4\int\sqrt{fg}`, in place of the density of ``dist``.
 
     It takes the options of :func:`Potential`, except ``kind``.
@@ -123,10 +137,28 @@ def Hellinger(name: str, dist: TensorVariable, **options: Any) -> TensorVariable
     >>> model.potentials
     [y]
     """
-    return _of_kind("hellinger", name, dist, options)
+    return _declare(kind="hellinger", **locals())
 
 
-def NED(name: str, dist: TensorVariable, **options: Any) -> TensorVariable:
+@naming_options
+def NED(
+    name: str,
+    dist: TensorVariable,
+    *,
+    observed: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    form: str = "auto",
+    calibrated: bool = True,
+    bandwidth: Bandwidth = "auto",
+    quadrature: str = "auto",
+    nodes: int | None = None,
+    random_seed: Seed = None,
+    dims: Any = None,
+    shape: Any = None,
+    initval: Any = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
     r"""Add a negative exponential term, :math:`D = \int (e^{1 - g/f} - 1) f`, for ``dist``.
 
     It is the more resistant disparity for regression and latent effects, and takes the options of
@@ -144,10 +176,83 @@ def NED(name: str, dist: TensorVariable, **options: Any) -> TensorVariable:
     >>> [rv.name for rv in model.free_RVs]
     ['tau', 'effect']
     """
-    return _of_kind("ned", name, dist, options)
+    return _declare(kind="ned", **locals())
 
 
-def _of_kind(kind: str, name: str, dist: TensorVariable, options: dict[str, Any]) -> TensorVariable:
-    if "kind" in options:
-        raise TypeError(f"{name!r}: this helper's kind is {kind!r}; disp.Potential takes any other")
-    return Potential(name, dist, kind, **options)
+def _declare(
+    name: str,
+    dist: TensorVariable,
+    observed: Any,
+    dims: Any,
+    shape: Any,
+    initval: Any,
+    model: Any,
+    **options: Any,
+) -> TensorVariable:
+    with naming(name):
+        model = pm.modelcontext(model)
+        if not isinstance(model, pm.Model):
+            raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
+        parsed = Options(**options)
+        if observed is not None and initval is not None:
+            raise ValueError("initval cannot be set together with observed; leave it out")
+    place = Place(model, name, dims, shape)
+    if observed is not None:
+        return observe(place, dist, parsed, observed)
+    variable, dims = latent_variable(place, dist, parsed)
+    with naming(name):
+        initval = check_initval(model, variable, initval)
+    return model.register_rv(variable, name, dims=dims, initval=initval)
+
+
+def disparity(
+    dist: TensorVariable,
+    values: Any,
+    kind: Kind = "ned",
+    *,
+    bandwidth: str | float = "auto",
+    quadrature: str = "auto",
+    nodes: int | None = None,
+    calibrated: bool = True,
+    random_seed: int | np.random.Generator | None = None,
+) -> TensorVariable:
+    """Return the disparity D between a kernel estimate of i.i.d. ``values`` and ``dist``.
+
+    It needs no model, and has no factor n and no tail guard. It is differentiable, twice, in the
+    parameters of ``dist`` and in symbolic ``values``.
+
+    Parameters
+    ----------
+    dist : TensorVariable
+        An unnamed univariate distribution with scalar parameters.
+    values : array_like or TensorVariable
+        The sample. A symbolic one needs a continuous ``dist`` and a numeric ``bandwidth``.
+    kind, bandwidth, quadrature, nodes, random_seed
+        As for :func:`Potential`.
+    calibrated : bool, default True
+        Whether to compare the estimate with ``dist`` smoothed by the same kernel.
+
+    Returns
+    -------
+    TensorVariable
+        A scalar: from 0 to 4 for Hellinger, and from 0 to e − 1 for NED.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_disparity as disp
+    >>> light = disp.datasets.newcomb()
+    >>> far = disp.disparity(pm.Normal.dist(1000, 5), light, kind="hellinger")
+    >>> round(float(far.eval(mode="FAST_COMPILE")), 6)
+    4.0
+    """
+    with naming("disparity"):
+        options = Options(
+            kind, None, None, "density", calibrated, bandwidth, quadrature, nodes, random_seed
+        )
+        inputs = read_iid(dist, options, values)
+        check_design(inputs)
+        form = density.build(inputs)
+    for message in inputs.warnings:
+        warn(f"'disparity': {message}.")
+    return -inputs.law.checked(-form.divergence(inputs.law, inputs.vector), form.anchor)

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -17,26 +17,34 @@ from pytensor.tensor.variable import TensorConstant, TensorVariable
 from pymc_disparity._copy import ModelCopy, Swap
 from pymc_disparity._graph import Array, evaluate
 from pymc_disparity._warnings import naming, warn
-from pymc_disparity.families.scales import LARGEST_INTEGER
-from pymc_disparity.families.support import is_discrete
+from pymc_disparity.families.support import LARGEST_INTEGER, is_discrete
 from pymc_disparity.inputs.imputed import Whole, rejoin
-from pymc_disparity.inputs.options import Kind, Options
+from pymc_disparity.inputs.options import Bandwidth, Kind, Options, Seed, naming_options
+from pymc_disparity.inputs.place import Place
+from pymc_disparity.inputs.record import Pilot
 from pymc_disparity.terms import is_term
-from pymc_disparity.terms.declare import Declaration
+from pymc_disparity.terms.declare import latent_variable, observe
 from pymc_disparity.terms.latent import LatentTerm, unwrap_transform, wrap_transform
 from pymc_disparity.terms.observed import StandIn
 
 # A bandwidth needs only rough posterior means.
 _PILOT_DRAWS = 300
 
-Pilot = Callable[[], dict[str, Array]]
 
-
+@naming_options
 def robustify(
     model: pm.Model,
     var_names: str | TensorVariable | Sequence[str | TensorVariable],
     kind: Kind = "ned",
-    **options: Any,
+    *,
+    groups: Any = None,
+    covariates: Any = None,
+    form: str = "auto",
+    calibrated: bool = True,
+    bandwidth: Bandwidth = "auto",
+    quadrature: str = "auto",
+    nodes: int | None = None,
+    random_seed: Seed = None,
 ) -> pm.Model:
     """Return a copy of ``model`` in which some variables have a disparity term for their density.
 
@@ -51,11 +59,10 @@ def robustify(
         Observed variables, latent effects, or both.
     kind : {"ned", "hellinger", "kl"} or callable
         The disparity.
-    **options
-        ``groups``, ``covariates``, ``form``, ``calibrated``, ``bandwidth``, ``quadrature``,
-        ``nodes`` and ``random_seed``, as for :func:`Potential`. They apply to every variable named;
-        call it twice for different ones. Where a literal form needs pilot values for its
-        bandwidth, a short run of the ordinary model supplies them.
+    groups, covariates, form, calibrated, bandwidth, quadrature, nodes, random_seed
+        As for :func:`Potential`. They apply to every variable named; call it twice for different
+        ones. Where a literal form needs pilot values for its bandwidth, a short run of the
+        ordinary model supplies them.
 
     Returns
     -------
@@ -78,7 +85,9 @@ def robustify(
         raise ValueError("var_names is empty; name the variables whose terms are to be swapped")
     variables = [_find(model, name) for name in names]
     with naming(variables[0].name):
-        parsed = Options.parse({"kind": kind, **options})
+        parsed = Options(
+            kind, groups, covariates, form, calibrated, bandwidth, quadrature, nodes, random_seed
+        )
     pilot = cache(partial(_ordinary_means, model, parsed.random_seed))
     swap = partial(_to_term, parsed, pilot)
     swaps: dict[Any, Swap] = {}
@@ -164,14 +173,12 @@ def _to_term(
     own = replace(
         options, groups=copy.clone(options.groups), covariates=copy.clone(options.covariates)
     )
-    declaration = Declaration(
-        copy.model, original.name, dist, own, copy.dims(original), sized=True, pilot=pilot
-    )
+    place = Place(copy.model, original.name, copy.dims(original), sized=True)
     if original in source.free_RVs:
         transform = wrap_transform(source.rvs_to_transforms[original])
-        return copy.add_free(original, declaration.latent()[0], transform)
+        return copy.add_free(original, latent_variable(place, dist, own, pilot)[0], transform)
     data = copy.clone(source.rvs_to_values[original] if whole is None else pt.constant(whole.data))
-    declaration.observe(data)
+    observe(place, dist, own, data, pilot)
     return StandIn(original.name)(data)
 
 

@@ -1,10 +1,61 @@
-"""Settings that shorten the suite, whose time goes to building and compiling graphs."""
+"""Shared models, and settings that shorten the suite, whose time goes to compiling graphs."""
 
 import gc
 
+import numpy as np
 import pytensor
+import pytest
+import xarray as xr
+
+from benchmarks.modes import CASES
 
 # Graphs are many small, long-lived objects, which the default thresholds scan over and over.
 gc.set_threshold(200_000, 30, 100)
 # Every variable would otherwise record the stack that made it.
 pytensor.config.traceback__limit = 0
+
+
+@pytest.fixture(scope="module")
+def interpreted():
+    """These short chains end sooner than their models would compile."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def telef():
+    return CASES["telef"](None).model
+
+
+@pytest.fixture(scope="session")
+def counts():
+    return CASES["counts"](np.random.default_rng(0)).model
+
+
+@pytest.fixture(scope="session")
+def short():
+    return {
+        "draws": 40,
+        "tune": 60,
+        "chains": 2,
+        "cores": 1,
+        "random_seed": 1,
+        "quiet": True,
+        "compute_convergence_checks": False,
+    }
+
+
+@pytest.fixture(scope="session")
+def scatter():
+    """Make up a posterior: each variable is (its mean in each chain, its standard deviation)."""
+
+    def make(**variables):
+        rng = np.random.default_rng(0)
+        return xr.Dataset(
+            {
+                name: (("chain", "draw"), rng.normal(np.c_[means], sd, (len(means), 50)))
+                for name, (means, sd) in variables.items()
+            }
+        )
+
+    return make

@@ -1,18 +1,39 @@
 """The layout and the public surface are what the manual says they are."""
 
 import ast
+import dataclasses
+import inspect
 import re
 import subprocess
 import sys
+import tomllib
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
 import pytest
 
 import pymc_disparity as disp
+from pymc_disparity.inputs.options import Options
 
 PACKAGE = Path(disp.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
+LAYERS = [
+    "__init__",
+    "plots sampling",
+    "checks",
+    "modes diagnostics",
+    "posterior",
+    "transform potentials",
+    "terms",
+    "forms",
+    "inputs",
+    "families kde",
+    "ops",
+    "disparities",
+    "_compat _copy",
+    "_graph _warnings datasets",
+]
 DISPATCHERS = {
     "_logprob",
     "_support_point",
@@ -34,19 +55,35 @@ def imports():
     ]
 
 
-def test_imports_point_down_the_manuals_table(imports):
-    layout = (DOCS / "contributing.md").read_text(encoding="utf-8").split("## ")[1]
-    level = {"__init__": -1} | {
-        part: row
-        for row, cell in enumerate(re.findall(r"^\| (`.*?) \|", layout, re.MULTILINE))
-        for part in re.findall(r"`(\w+)", cell)
-    }
+def test_imports_point_downward(imports):
+    level = {part: row for row, parts in enumerate(LAYERS) for part in parts.split()}
     edges = {
-        (part, module.split(".")[1])
-        for part, module, _ in imports
-        if module.startswith("pymc_disparity.")
+        (part, name if module == "pymc_disparity" else module.split(".")[1])
+        for part, module, name in imports
+        if module.startswith("pymc_disparity")
     }
     assert [(a, b) for a, b in edges if a != b and level[a] >= level[b]] == []
+
+
+def test_only_the_forms_know_one_from_another(imports):
+    named = {name for part, _, name in imports if part != "forms" and name.endswith("Form")}
+    assert named == {"Form"}
+
+
+def test_every_package_that_is_imported_is_declared():
+    project = tomllib.loads((DOCS.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    listed = chain(project["dependencies"], *project["optional-dependencies"].values())
+    declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in listed}
+    sources = "\n".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:from (?=[\w.]+ import)|import )(\w+)", sources, re.MULTILINE))
+    assert imported - declared - sys.stdlib_module_names == set()
+
+
+@pytest.mark.parametrize("helper", [disp.NED, disp.Hellinger, disp.Potential, disp.robustify])
+def test_signatures_show_every_option(helper):
+    parameters = inspect.signature(helper).parameters
+    for option in dataclasses.fields(Options)[1:]:
+        assert parameters[option.name].default == option.default
 
 
 def test_only_dispatchers_are_imported_by_a_private_name(imports):

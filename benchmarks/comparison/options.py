@@ -25,7 +25,7 @@ from benchmarks.harness import (
     run,
     save_table,
 )
-from pymc_disparity.bandwidth import robust_spread
+from pymc_disparity.kde.spread import robust_spread
 
 IID_CELLS = [
     Cell("location-scale", 20, CLEAN, 500),

@@ -9,10 +9,10 @@ import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.labels import layout_of
-from pymc_disparity.diagnostics.lookup import model_of, require_terms, require_values
-from pymc_disparity.diagnostics.provenance import own_draws, require_defined
 from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.posterior.labels import layout_of
+from pymc_disparity.posterior.lookup import model_of, require_terms, require_values
+from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.term import Term
 
 # A weight lies in [0, 1], so this many independent draws give its mean to 0.016 at the very worst.

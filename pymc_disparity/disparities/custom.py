@@ -5,11 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import INTERPRETED, Array
+from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity.disparities.standard import Bounded, Disparity, Unbounded
 
 # G is called only for |log g/f| up to here, where δ = g/f − 1 keeps seven digits, and is continued
@@ -53,7 +52,7 @@ def _compile(generator: Callable[[Any], Any]) -> Callable[[Array], Array]:
     delta = pt.dvector("delta")
     try:
         output = pt.as_tensor(generator(delta))
-        function = pytensor.function([delta], output, mode=INTERPRETED)
+        function = Evaluator([delta], [output])
     except Exception as error:
         raise TypeError(
             "kind must be a function G(delta) of one PyTensor variable, written with "
@@ -61,7 +60,7 @@ def _compile(generator: Callable[[Any], Any]) -> Callable[[Array], Array]:
         ) from error
     if output.ndim != 1:
         raise TypeError("kind must be a function G(delta) that acts on each element separately")
-    return np.errstate(all="ignore")(function)
+    return lambda delta: function(delta)[0]
 
 
 def _check_convex(level: Callable[[Array], Array]) -> None:

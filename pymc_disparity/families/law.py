@@ -15,10 +15,19 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array, substitute
 from pymc_disparity.families.registry import Family, family_of
-from pymc_disparity.families.scales import LARGEST_INTEGER
-from pymc_disparity.families.structure import single_element, unbroadcast, varies, without_draws
-from pymc_disparity.families.support import components, is_discrete, is_distribution
-from pymc_disparity.families.template import cut
+from pymc_disparity.families.structure import (
+    cut,
+    single_element,
+    unbroadcast,
+    varies,
+    without_draws,
+)
+from pymc_disparity.families.support import (
+    LARGEST_INTEGER,
+    components,
+    is_discrete,
+    is_distribution,
+)
 
 
 @dataclass(frozen=True)

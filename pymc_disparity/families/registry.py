@@ -11,7 +11,7 @@ from pytensor.graph.op import Op
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import normal_log_density
-from pymc_disparity.families import tails
+from pymc_disparity.families.tails import continuous, counts, truncated
 
 
 @dataclass(frozen=True)
@@ -82,40 +82,44 @@ _GAUSSIAN = Family(0, True, lambda mean, sd: (mean, sd), log_density=normal_log_
 _FAMILIES: dict[Any, Family] = {
     pm.Normal: _GAUSSIAN,
     pm.LogNormal: _GAUSSIAN,
-    pm.StudentT: Family(1, moments=lambda nu, mu, sd: (mu, 1.3 * sd), tail=tails.student_t),
-    pm.Laplace: _location_scale(tails.laplace, 1.4, kinked=True),
-    pm.Cauchy: _location_scale(tails.cauchy, 2.0),
-    pm.Logistic: _location_scale(tails.logistic, 1.8),
-    pm.Gumbel: _location_scale(tails.gumbel, 1.3),
+    pm.StudentT: Family(1, moments=lambda nu, mu, sd: (mu, 1.3 * sd), tail=continuous.student_t),
+    pm.Laplace: _location_scale(continuous.laplace, 1.4, kinked=True),
+    pm.Cauchy: _location_scale(continuous.cauchy, 2.0),
+    pm.Logistic: _location_scale(continuous.logistic, 1.8),
+    pm.Gumbel: _location_scale(continuous.gumbel, 1.3),
     pm.Moyal: _location_scale(None, 2.2),
     pm.SkewNormal: Family(0),
     pm.ExGaussian: Family(0),
     pm.AsymmetricLaplace: Family(2, kinked=True),
-    pm.TruncatedNormal: Family(tail=tails.truncated_normal, bounds=lambda mu, sd, a, b: (a, b)),
+    pm.TruncatedNormal: Family(tail=truncated.truncated_normal, bounds=lambda mu, sd, a, b: (a, b)),
     pm.Triangular: Family(kinked=True),
-    pm.Gamma: Family(moments=_log_gamma_moments, tail=tails.gamma, log_density=_log_gamma_density),
+    pm.Gamma: Family(
+        moments=_log_gamma_moments, tail=continuous.gamma, log_density=_log_gamma_density
+    ),
     pm.Exponential: Family(
         moments=lambda scale: _log_gamma_moments(1.0, scale),
-        tail=tails.exponential,
+        tail=continuous.exponential,
         log_density=lambda t, scale: _log_gamma_density(t, 1.0, scale),
     ),
     pm.Weibull: Family(
         moments=lambda shape, scale: (pt.log(scale), 1.4 / shape),
-        tail=tails.weibull,
+        tail=continuous.weibull,
         log_density=_log_weibull_density,
     ),
     pm.InverseGamma: Family(
         moments=lambda shape, scale: _log_gamma_moments(shape, scale / shape**2),
-        tail=tails.inverse_gamma,
+        tail=continuous.inverse_gamma,
         log_density=lambda t, shape, scale: _log_gamma_density(-t, shape, 1 / scale),
     ),
-    pm.HalfNormal: Family(moments=lambda loc, sd: (pt.log(sd), 1.2), tail=tails.half_normal),
-    pm.Beta: Family(moments=_logit_beta_moments, tail=tails.beta, log_density=_logit_beta_density),
-    pm.Poisson: Family(tail=tails.poisson, bounds=lambda mu: (0, np.inf)),
-    pm.NegativeBinomial: Family(tail=tails.negative_binomial, bounds=lambda n, p: (0, np.inf)),
-    pm.Binomial: Family(tail=tails.binomial, bounds=lambda n, p: (0, n)),
-    pm.Bernoulli: Family(tail=tails.bernoulli, bounds=lambda p: (0, 1)),
-    pm.Geometric: Family(tail=tails.geometric, bounds=lambda p: (1, np.inf)),
+    pm.HalfNormal: Family(moments=lambda loc, sd: (pt.log(sd), 1.2), tail=continuous.half_normal),
+    pm.Beta: Family(
+        moments=_logit_beta_moments, tail=continuous.beta, log_density=_logit_beta_density
+    ),
+    pm.Poisson: Family(tail=counts.poisson, bounds=lambda mu: (0, np.inf)),
+    pm.NegativeBinomial: Family(tail=counts.negative_binomial, bounds=lambda n, p: (0, np.inf)),
+    pm.Binomial: Family(tail=counts.binomial, bounds=lambda n, p: (0, n)),
+    pm.Bernoulli: Family(tail=counts.bernoulli, bounds=lambda p: (0, 1)),
+    pm.Geometric: Family(tail=counts.geometric, bounds=lambda p: (1, np.inf)),
 }
 _BY_OP = {distribution.rv_type: family for distribution, family in _FAMILIES.items()}
 

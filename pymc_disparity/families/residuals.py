@@ -1,17 +1,24 @@
 """Residuals that are standard normal under the model, for any family."""
 
+from typing import Any
+
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array
-from pymc_disparity.families import tails
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.quantile import quantile_residuals
-from pymc_disparity.families.scales import Scale
+from pymc_disparity.families.special.normal import normal_score
+from pymc_disparity.families.special.pointwise import as_float
+from pymc_disparity.families.support import Scale
+from pymc_disparity.families.tails import CountTail, Tail
+from pymc_disparity.families.tails.generic import from_logcdf
 
 # The residual of a value outside the support: past the end of the residual form's grid.
 _OUTSIDE = 1e6
+# A jitter of exactly 0 or 1 would send the first or last count of the support to infinity.
+JITTER_MARGIN = 1e-12
 
 
 def standard_residuals(
@@ -43,7 +50,7 @@ def standard_residuals(
     elif family.tail is not None:
         residuals, log_jacobian = quantile_residuals(family.tail(safe, *parameters), jitter)
     else:
-        tail = tails.from_logcdf(
+        tail = from_logcdf(
             safe,
             lambda x: law.raw_logp(x[:, None])[:, 0],
             lambda x: law.raw_logcdf(x[:, None])[:, 0],
@@ -52,3 +59,36 @@ def standard_residuals(
         residuals, log_jacobian = quantile_residuals(tail, jitter)
     outside = pt.switch(values < anchor, -_OUTSIDE, _OUTSIDE)
     return pt.switch(inside, residuals, outside), pt.switch(inside, log_jacobian, 0.0)
+
+
+def quantile_residuals(tail: Tail, jitter: Any = None) -> tuple[Any, Any]:
+    """Return the normal scores of values and the log Jacobian of that map.
+
+    The score is u = Φ⁻¹(F(x)), or Φ⁻¹(F(x − 1) + jitter · f(x)) for counts, and the log Jacobian is
+    log f(x) − log φ(u). Far out, those two terms are huge and nearly equal. The tail mass is the
+    same on both scales, so their difference is taken between two ratios of tail to density instead.
+
+    Parameters
+    ----------
+    tail : Tail
+        The values' place in their distribution, from a function of `families.tails`.
+    jitter : tensor_like, optional
+        One number in [0, 1] per value. Counts need it, and other values must not have it.
+
+    Returns
+    -------
+    u, log_jacobian : TensorVariable
+        Two vectors. The log Jacobian is −inf where the parameters are invalid.
+    """
+    if isinstance(tail, CountTail):
+        if jitter is None:
+            raise ValueError("Quantile residuals of counts need a jitter.")
+        jitter = pt.clip(as_float(jitter), JITTER_MARGIN, 1 - JITTER_MARGIN)
+        log_ratio = pt.log(tail.ratio + pt.switch(tail.upper, 1 - jitter, jitter))
+        log_mass = tail.log_pmf + log_ratio
+    elif jitter is not None:
+        raise ValueError("Only counts take a jitter.")
+    else:
+        log_mass, log_ratio = tail.log_mass, tail.log_ratio
+    u, log_mills = normal_score(log_mass)
+    return pt.switch(tail.upper, -u, u), pt.switch(tail.valid, log_mills - log_ratio, -np.inf)

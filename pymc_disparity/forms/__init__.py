@@ -2,19 +2,30 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from pymc_disparity.forms import conditional, density, groups, homoscedastic, marginal, residual
-from pymc_disparity.forms.base import Form, Problem
+from pymc_disparity.forms.base import Form
 from pymc_disparity.forms.counts import is_sparse
+from pymc_disparity.inputs.options import check_choice
+from pymc_disparity.inputs.record import Inputs
+from pymc_disparity.kde.estimate import FARTHEST, middle
 
-__all__ = ["Form", "Problem", "build_form"]
+__all__ = ["Form", "build_form", "check_design"]
 
 
-def _residual(problem: Problem) -> Form:
-    return residual.build(problem) if problem.options.calibrated else marginal.build(problem)
+# Each group gets a bandwidth and a grid of its own, at a few milliseconds a group.
+MAX_GROUPS = 50_000
+# A kernel in this many dimensions has long since left each value alone with itself.
+MAX_COVARIATES = 100
+
+
+def _residual(inputs: Inputs) -> Form:
+    return residual.build(inputs) if inputs.options.calibrated else marginal.build(inputs)
 
 
 # Each form's builder, and the option that it needs and no other form takes.
-_FORMS: dict[str, tuple[Callable[[Problem], Form], str | None]] = {
+_FORMS: dict[str, tuple[Callable[[Inputs], Form], str | None]] = {
     "density": (density.build, None),
     "groups": (groups.build, "groups"),
     "conditional": (conditional.build, "covariates"),
@@ -23,37 +34,64 @@ _FORMS: dict[str, tuple[Callable[[Problem], Form], str | None]] = {
 }
 
 
-def build_form(problem: Problem) -> Form:
-    """Build the form that the options name, or that suits the problem."""
-    options = problem.options
-    name = _choose(problem) if options.form == "auto" else options.form
+def build_form(inputs: Inputs) -> Form:
+    """Build the form that the options name, or that suits the inputs."""
+    options = inputs.options
+    check_choice("form", options.form, ("auto", *_FORMS))
+    check_design(inputs)
+    name = _choose(inputs) if options.form == "auto" else options.form
     builder, needed = _FORMS[name]
-    if problem.groups is not None and problem.covariates is not None:
+    if inputs.groups is not None and inputs.covariates is not None:
         raise ValueError("groups and covariates cannot be combined; pass one, or neither")
-    if needed is not None and getattr(problem, needed) is None:
+    if needed is not None and getattr(inputs, needed) is None:
         raise ValueError(f"form {name!r} needs the option {needed}")
     for unused in {"groups", "covariates"} - {needed}:
         options.refuse(unused, because=f"form {name!r} has no use for it; leave out one of the two")
-    if problem.values is None and name not in ("residual", "groups"):
+    if inputs.values is None and name not in ("residual", "groups"):
         raise ValueError(
             f"form {name!r} needs observed data; a latent variable takes form='residual' or groups"
         )
-    if problem.chunked and name != "density":
+    if inputs.chunked and name != "density":
         raise ValueError(
             f"a Dask array can be observed only as i.i.d. data, with form 'density', not {name!r}; "
             "load it into memory with .compute()"
         )
-    return builder(problem)
+    return builder(inputs)
 
 
-def _choose(problem: Problem) -> str:
-    if problem.groups is not None:
+def _choose(inputs: Inputs) -> str:
+    if inputs.groups is not None:
         return "groups"
-    if problem.covariates is not None:
+    if inputs.covariates is not None:
         return "conditional"
-    if problem.values is None or not problem.identical:
+    if inputs.values is None or not inputs.identical:
         return "residual"
-    sparse = problem.law.discrete and not problem.chunked and is_sparse(problem.values)
-    if sparse and problem.options.calibrated and residual.has_residuals(problem):
+    sparse = inputs.law.discrete and not inputs.chunked and is_sparse(inputs.values)
+    if sparse and inputs.options.calibrated and residual.has_residuals(inputs):
         return "residual"
     return "density"
+
+
+def check_design(inputs: Inputs) -> None:
+    """Refuse too many groups or covariates, and a bandwidth too small to lay a grid with."""
+    if inputs.groups is not None and (count := np.unique(inputs.groups).size) > MAX_GROUPS:
+        raise ValueError(
+            f"there are {count:,} groups, and the limit is {MAX_GROUPS:,}; leave out groups to get "
+            "form='residual', which scales to any size"
+        )
+    if inputs.covariates is not None and (count := inputs.covariates.shape[1]) > MAX_COVARIATES:
+        raise ValueError(
+            f"there are {count:,} covariates, and the limit is {MAX_COVARIATES}; leave them out to "
+            "get form='residual', which scales to any size"
+        )
+    if inputs.values is None or inputs.law.discrete or not inputs.given_bandwidth:
+        return
+    sample = np.abs(inputs.scale.place(inputs.values))
+    if not np.isfinite(sample).any():
+        return
+    # Nodes half a bandwidth apart must be distinct doubles, among the bulk of the values.
+    if (least := middle(sample) / FARTHEST / 100) > inputs.given_bandwidth:
+        raise ValueError(
+            f"bandwidth {inputs.given_bandwidth:g} is lost in the rounding error of these values; "
+            f"it must be at least {least:.1g}"
+        )

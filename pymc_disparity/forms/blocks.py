@@ -1,5 +1,6 @@
 """What the forms −Σ nⱼ Dⱼ share: their blocks, the sum, the guard and leaving a value out."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +9,19 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, require
-from pymc_disparity.disparities import Bounded, Disparity
+from pymc_disparity.disparities.standard import Bounded, Disparity
 from pymc_disparity.families.law import Law
-from pymc_disparity.forms.base import SAME_PARAMETER
+from pymc_disparity.forms.base import Form
+from pymc_disparity.inputs.record import SAME_PARAMETER
 from pymc_disparity.kde.estimate import stack
 from pymc_disparity.kde.neighbours import Neighbours
-from pymc_disparity.ops.overlap import FUSED_KINDS, guarded_total, overlap_score
-from pymc_disparity.quadrature import Masses
+from pymc_disparity.kde.quadrature import Masses
+from pymc_disparity.ops.kde.overlap import FUSED_KINDS, guarded_total, overlap_score
 
 # The largest table, blocks by nodes or by values, that a form may hold: 400 MB of doubles.
 MAX_CELLS = 50_000_000
+# The weight that reserves nodes for a location without adding to the estimate.
+RESERVED = 1e-200
 
 
 def check_cells(cells: int, form: str) -> None:
@@ -108,7 +112,7 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
-class BlockForm:
+class BlockForm(Form):
     """A sum of disparities over blocks. Subclasses supply the masses on each block's nodes."""
 
     name: str
@@ -117,23 +121,27 @@ class BlockForm:
     blocks: Blocks
     anchor: float
 
-    follows_data = False
+    @property
+    def size(self) -> int:
+        """The number of values that it was built for."""
+        return int(self.blocks.sizes.sum())
 
+    @property
+    def partition(self) -> tuple[Array, Array] | None:
+        """Each value's block and each block's size, or None if there is one block."""
+        return None if self.blocks.codes is None else (self.blocks.codes, self.blocks.sizes)
+
+    @abstractmethod
     def masses(self, law: Law, values: TensorVariable) -> Masses:
         """Return the quadrature nodes and the masses of g and f."""
-        raise NotImplementedError
 
     def grid_masses(self, law: Law, values: TensorVariable) -> Masses:
         """Return masses on nodes that stay valid when a value is left out."""
         return self.masses(law, values)
 
+    @abstractmethod
     def unit_masses(self, nodes: TensorVariable, log_weights: TensorVariable, at: Any) -> Any:
         """Return the masses that one value, at a point of the working scale, puts on the nodes."""
-        raise NotImplementedError
-
-    def points(self, law: Law, values: TensorVariable) -> TensorVariable:
-        """Return the values on the scale on which g and f are compared."""
-        raise NotImplementedError
 
     def compared(self, law: Law) -> Law:
         """Return the law, row by row, that the estimates are compared with."""
@@ -146,7 +154,10 @@ class BlockForm:
 
     def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return −Σ nⱼ Dⱼ, guarded if calibrated."""
-        masses = self.masses(law, values)
+        return self.score(law, self.masses(law, values))
+
+    def score(self, law: Law, masses: Masses) -> TensorVariable:
+        """Return ``logp`` from these masses."""
         kind, sizes = self.disparity.name, self.blocks.sizes
         if kind in FUSED_KINDS:
             cap = masses.uncapped is not None
@@ -182,6 +193,22 @@ class BlockForm:
         )
         return self._total(log_left, log_q, remaining) - self._total(log_p, log_q, sizes)
 
+    def deletion_cells(self, law: Law, values: TensorVariable) -> Any:
+        """Return how many numbers one deletion holds."""
+        log_p = self.grid_masses(law, values).log_p
+        return log_p.shape[1] if self.blocks.shares is None else log_p.size
+
+    def mixed_in(self, law: Law, values: TensorVariable, at: Any, fraction: float) -> Any:
+        """Return the ``contamination`` of fixed estimates that already have nodes around ``at``."""
+        masses, point = self.masses(law, values), self.points(law, at[None])
+        added = self.unit_masses(masses.nodes, masses.log_weights, point[:, None])
+        if not point.type.broadcastable[0]:
+            added = pt.as_tensor(self.blocks.shares) @ added
+        mixed = pt.log((1 - fraction) * pt.exp(masses.log_p) + fraction * added)
+        # The floor acts only where the masses underflow.
+        log_p = pt.maximum(mixed, masses.log_p + np.log1p(-fraction))
+        return self.score(law, masses._replace(log_p=log_p)) - self.score(law, masses)
+
     @property
     def _guard(self) -> str:
         if not self.calibrated:
@@ -212,3 +239,8 @@ class BlockForm:
             f"The values in one estimate of form {self.name!r} no longer share their parameters. "
             "Build the model again, with form='residual'.",
         )
+
+
+def extended(table: Array, extra: Array) -> Array:
+    """Return a table with further columns, the same in each row or one row to each."""
+    return np.hstack([table, np.broadcast_to(extra, (len(table), extra.shape[-1]))])

@@ -1,6 +1,6 @@
 """Counts: g is an empirical pmf, and the sum runs over the values seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +9,12 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.scales import LARGEST_EXACT_COUNT
-from pymc_disparity.forms.base import Problem
-from pymc_disparity.forms.blocks import BlockForm, Blocks
-from pymc_disparity.kde.lattice import UNUSED
-from pymc_disparity.quadrature import Masses
+from pymc_disparity.families.support import LARGEST_EXACT_COUNT
+from pymc_disparity.forms.base import Axis, margin_of
+from pymc_disparity.forms.blocks import RESERVED, BlockForm, Blocks, extended
+from pymc_disparity.inputs.record import Inputs
+from pymc_disparity.kde.grid import UNUSED
+from pymc_disparity.kde.quadrature import Masses
 
 
 def is_sparse(values: Array) -> bool:
@@ -34,17 +35,17 @@ class CountForm(BlockForm):
 
     @classmethod
     def build(
-        cls, name: str, problem: Problem, blocks: Blocks, seen: Array, frequencies: Array
+        cls, name: str, inputs: Inputs, blocks: Blocks, seen: Array, frequencies: Array
     ) -> Self:
         """Build the form."""
-        problem.options.refuse(
+        inputs.options.refuse(
             "bandwidth",
             "quadrature",
             "nodes",
             because="counts are compared through their empirical pmf, with no kernel or quadrature",
         )
-        calibrated, anchor = problem.options.calibrated, problem.anchor
-        return cls(name, problem.disparity, calibrated, blocks, anchor, seen, frequencies)
+        calibrated, anchor = inputs.options.calibrated, inputs.anchor
+        return cls(name, inputs.disparity, calibrated, blocks, anchor, seen, frequencies)
 
     def _log_pmf(self, law: Law, x: TensorVariable) -> TensorVariable:
         log_pmf = law.take(self.blocks.leaders).logp(x, self.anchor)
@@ -89,5 +90,34 @@ class CountForm(BlockForm):
         log_g = np.log(np.maximum(self.frequencies, 1e-300))
         return (log_g - self._log_pmf(law, pt.as_tensor(self.seen))).ravel()[cells]
 
-    def refined(self) -> None:
-        """Return None: the sum is exact."""
+    def contamination(
+        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+    ) -> TensorVariable:
+        """Return the change in ``logp`` when each value gives a share of its weight to ``at``."""
+        locations = np.unique(locations)
+        # A count that a block has already seen must not get a second node.
+        known = (self.seen[..., None] == locations) & (self.frequencies[..., None] > 0)
+        frequencies = extended(self.frequencies, np.where(known.any(axis=1), 0.0, RESERVED))
+        wider = replace(self, seen=extended(self.seen, locations), frequencies=frequencies)
+        return wider.mixed_in(law, values, at, fraction)
+
+    def covariate_smoothing(self, law: Law, values: TensorVariable) -> tuple[Any, ...] | None:
+        """Return the `Neighbours` and each row's mean and sd, if covariates are smoothed."""
+        if self.blocks.neighbours is None:
+            return None
+        seen = np.unique(self.seen[np.isfinite(self.seen)])
+        pmf = pt.special.softmax(self._log_pmf(law, pt.as_tensor(seen)[None]), axis=1)
+        mean = (pmf * seen).sum(axis=1, keepdims=True)
+        sd = pt.sqrt((pmf * (seen - mean) * (seen - mean)).sum(axis=1))
+        return self.blocks.neighbours, mean, sd
+
+    @property
+    def axis(self) -> Axis:
+        """The counts themselves."""
+
+        def grid(shown: Array, nodes: int) -> Array:
+            low, high, margin = shown.min(), shown.max(), margin_of(shown)
+            ends = (max(low - margin - 1, 0) if low >= 0 else low - margin), high + margin + 1
+            return np.union1d(np.linspace(*ends, nodes).round(), shown.round())
+
+        return Axis("{}", grid, discrete=True)

@@ -5,40 +5,60 @@ from functools import partial
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.families.scales import Scale
-from pymc_disparity.forms.base import Problem
-from pymc_disparity.forms.blocks import Blocks
+from pymc_disparity.families.support import Scale
+from pymc_disparity.forms.blocks import BlockForm, Blocks
 from pymc_disparity.forms.counts import CountForm
-from pymc_disparity.forms.kernel import FixedForm
+from pymc_disparity.forms.fixed import FixedForm
+from pymc_disparity.forms.moving import MovingForm
+from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.inputs.values import check_whole
-from pymc_disparity.kde.binning import BINS_PER_BANDWIDTH, bin_values, merge_bins
-from pymc_disparity.kde.estimate import FARTHEST, Estimate, estimate_of, middle
+from pymc_disparity.kde.estimate import (
+    BINS_PER_BANDWIDTH,
+    FARTHEST,
+    Estimate,
+    bin_values,
+    estimate_of,
+    merge_bins,
+    middle,
+)
 
 
-def build(problem: Problem) -> FixedForm | CountForm:
+def build(inputs: Inputs) -> BlockForm:
     """Build the form."""
-    values, chunked = problem.values, problem.chunked
-    assert values is not None
+    values, chunked = inputs.values, inputs.chunked
+    if values is None:
+        return _of_symbolic_values(inputs)
     size = chunked.size if chunked else values.size
     blocks = Blocks.single(size)
-    if not problem.constant_within(blocks.leaders):
+    if not inputs.constant_within(blocks.leaders):
         raise ValueError(
             "form 'density' needs all values to share their parameters, and those of dist vary; "
             "use form='residual', or pass groups"
         )
-    if problem.law.discrete:
+    if inputs.law.discrete:
         seen, counts = merge_bins(chunked.map(_tally)) if chunked else _tally(values)
-        return CountForm.build("density", problem, blocks, seen[None], counts[None] / size)
+        return CountForm.build("density", inputs, blocks, seen[None], counts[None] / size)
 
-    sample = problem.scale.place(values)
-    bandwidth = problem.given_bandwidth or problem.selector(sample, size=size if chunked else None)
+    sample = inputs.scale.place(values)
+    bandwidth = inputs.given_bandwidth or inputs.selector(sample, size=size if chunked else None)
     if chunked:
         origin, step = middle(sample), bandwidth / BINS_PER_BANDWIDTH
-        indices, masses = merge_bins(chunked.map(partial(_bin, problem.scale, origin, step)))
+        indices, masses = merge_bins(chunked.map(partial(_bin, inputs.scale, origin, step)))
         estimate = Estimate(origin + step * indices[None], masses[None] / size, bandwidth, True)
     else:
         estimate = estimate_of([sample], bandwidth)
-    return FixedForm.build("density", problem, blocks, bandwidth, sample, estimate=estimate)
+    return FixedForm.build("density", inputs, blocks, bandwidth, sample, estimate=estimate)
+
+
+def _of_symbolic_values(inputs: Inputs) -> MovingForm:
+    if inputs.law.discrete:
+        raise ValueError("symbolic values need a continuous dist; pass counts as an array")
+    if (bandwidth := inputs.given_bandwidth) is None:
+        raise ValueError(
+            "a bandwidth cannot be chosen from symbolic values; pass it as a number, such as "
+            "disp.sheather_jones of a typical sample"
+        )
+    return MovingForm.build("density", inputs, Blocks.single(1), bandwidth, None)
 
 
 def _tally(values: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Forms that compare Gaussian kernel estimates with the model by a quadrature rule."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,26 +9,31 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import LOG_ZERO, Array, normal_log_density
-from pymc_disparity.bandwidth import robust_spread
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.scales import LARGEST_VALUE, Scale
-from pymc_disparity.forms.base import Problem
-from pymc_disparity.forms.blocks import BlockForm, Blocks
-from pymc_disparity.kde.estimate import Estimate, middle, sort_rows, stack
-from pymc_disparity.quadrature import (
+from pymc_disparity.families.support import LARGEST_VALUE, Scale, scale_of
+from pymc_disparity.forms.base import Axis, margin_of
+from pymc_disparity.forms.blocks import MAX_CELLS, BlockForm, Blocks
+from pymc_disparity.inputs.record import Inputs
+from pymc_disparity.kde.estimate import Estimate, middle
+from pymc_disparity.kde.grid import REACH, SMOOTHING_REACH
+from pymc_disparity.kde.quadrature import (
     GRID_DENSITY,
     KINK_REFINEMENT,
     MONTE_CARLO_NODES,
     GaussHermite,
-    Grid,
     Masses,
     MonteCarlo,
     Rule,
     Target,
+    Trapezoid,
 )
+from pymc_disparity.kde.spread import robust_spread
 
 # With no sample to look at, the spread is taken as this many bandwidths, times n^(1/5).
 _SPREAD_IN_BANDWIDTHS = 1.5
+# The grid's nodes under one kernel of the estimate, and under the kernel that smooths the model.
+KERNEL_NODES = 2 * REACH * GRID_DENSITY + 1
+WINDOW_NODES = 2 * SMOOTHING_REACH * GRID_DENSITY + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,42 +56,67 @@ class KernelForm(BlockForm):
     def build(
         cls,
         name: str,
-        problem: Problem,
+        inputs: Inputs,
         blocks: Blocks,
         bandwidth: float,
         sample: Array | None,
         **own: Any,
     ) -> Self:
         """Build the form. ``sample`` holds values on the working scale, or residuals, if any."""
-        options = problem.options
+        options = inputs.options
         if sample is not None and np.isfinite(sample).any():
             bulk = middle(sample), max(robust_spread(sample), bandwidth)
         else:
-            bulk = 0.0, _SPREAD_IN_BANDWIDTHS * bandwidth * max(problem.size or 0, 100) ** 0.2
-        rule: Rule = Grid()
+            bulk = 0.0, _SPREAD_IN_BANDWIDTHS * bandwidth * max(inputs.size or 0, 100) ** 0.2
+        rule: Rule = Trapezoid()
         if options.quadrature == "monte-carlo":
             rule = MonteCarlo(options.nodes or MONTE_CARLO_NODES, options.random_seed)
         elif options.quadrature == "gauss-hermite":
             resolving = GaussHermite.resolving(bandwidth, bulk[1])
             rule = GaussHermite(options.nodes) if options.nodes else resolving
-        kinked = problem.law.family.kinked or problem.moving_bounds
-        return cls(
+        kinked = inputs.law.family.kinked or scale_of(inputs.law.dist)[1]
+        form = cls(
             name=name,
-            disparity=problem.disparity,
+            disparity=inputs.disparity,
             calibrated=options.calibrated,
             blocks=blocks,
-            anchor=problem.anchor,
-            scale=problem.scale,
+            anchor=inputs.anchor,
+            scale=inputs.scale,
             bandwidth=bandwidth,
             rule=rule,
             refinement=KINK_REFINEMENT if kinked else 1,
             bulk=bulk,
             **own,
         )
+        if (cells := form._cells(inputs)) <= MAX_CELLS:
+            return form
+        if not isinstance(rule, Trapezoid):
+            remedy = "use fewer nodes, the default quadrature, or "
+        else:
+            remedy = "use a larger bandwidth, or " if inputs.given_bandwidth else "use "
+        raise ValueError(
+            f"form {name!r} would need a table of {cells:,} cells here, and the limit is "
+            f"{MAX_CELLS:,}; {remedy}the calibrated form='residual', which scales to any size"
+        )
 
+    def _cells(self, inputs: Inputs) -> int:
+        """Return about how many entries the largest array has, in setting up or in evaluating."""
+        law = inputs.law
+        # A mixture's rows cannot be picked out, so it is evaluated for every value.
+        picked = law.parameters is not None or inputs.identical
+        rows = self.blocks.sizes.size if picked else inputs.size or 0
+        smoothed = self.calibrated and not law.family.gaussian
+        if isinstance(self.rule, Trapezoid):
+            return self._grid_cells(rows, smoothed)
+        return rows * self.rule.nodes * (WINDOW_NODES * self.refinement if smoothed else 1)
+
+    @abstractmethod
+    def _grid_cells(self, rows: int, smoothed: bool) -> int:
+        """Return ``_cells`` under the default rule."""
+
+    @abstractmethod
     def estimate_at(self, law: Law, values: TensorVariable) -> Estimate:
         """Return the estimates."""
-        raise NotImplementedError
 
     def target(self, law: Law, values: TensorVariable) -> Target:
         """Return the model's side of the comparison, one row to a block."""
@@ -115,7 +146,7 @@ class KernelForm(BlockForm):
 
     def grid_masses(self, law: Law, values: TensorVariable) -> Masses:
         """Return masses on nodes that stay valid when a value is left out."""
-        return Grid().masses(self.estimate_at(law, values), self.target(law, values))
+        return Trapezoid().masses(self.estimate_at(law, values), self.target(law, values))
 
     def unit_masses(self, nodes: TensorVariable, log_weights: TensorVariable, at: Any) -> Any:
         """Return the masses that one value, at a point of the working scale, puts on the nodes."""
@@ -146,93 +177,38 @@ class KernelForm(BlockForm):
         placed = log_g > -np.log(self.bandwidth) - 100
         return self.blocks.restore(pt.switch(placed, log_g - log_f, -LOG_ZERO))
 
-    def refined(self) -> Self:
-        """Return the form on a grid four times as fine as the default."""
-        return replace(self, rule=Grid(4 * GRID_DENSITY))
+    def quadrature_error(self, law: Law, values: TensorVariable) -> TensorVariable:
+        """Return ``logp`` less its value on a grid four times as fine as the default."""
+        finer = replace(self, rule=Trapezoid(4 * GRID_DENSITY))
+        return self.logp(law, values) - finer.logp(law, values)
 
+    def covariate_smoothing(self, law: Law, values: TensorVariable) -> tuple[Any, ...] | None:
+        """Return the `Neighbours` and each row's centre and spread, if the family offers them."""
+        if self.blocks.neighbours is None or law.family.moments is None:
+            return None
+        return self.blocks.neighbours, *law.family.moments(*law.columns)
 
-@dataclass(frozen=True, eq=False)
-class FixedForm(KernelForm):
-    """Estimates of fixed data, computed once.
+    @property
+    def resolution(self) -> float:
+        """The span within which points count as tied."""
+        return self.bandwidth
 
-    Attributes
-    ----------
-    shifts
-        What was taken off each value, by which its estimate is moved back: the homoscedastic
-        form's mean, or the conditional form's trend.
-    """
+    @property
+    def axis(self) -> Axis:
+        """The working scale."""
+        scale = "" if self.scale.name == "identity" else f", {self.scale.name} scale"
+        return Axis("{}" + scale + self._taken_off, self._plot_grid)
 
-    estimate: Estimate
-    shifts: Array | None = None
+    @property
+    @abstractmethod
+    def _taken_off(self) -> str:
+        """The end of the axis label."""
 
-    def estimate_at(self, law: Law, values: TensorVariable) -> Estimate:
-        """Return the estimates."""
-        return self.estimate
-
-    def points(self, law: Law, values: TensorVariable) -> TensorVariable:
-        """Return the values on the working scale, less their shifts."""
-        points = super().points(law, values)
-        return points if self.shifts is None else points - self.shifts
-
-    def target(self, law: Law, values: TensorVariable) -> Target:
-        """Return the model's side of the comparison, one row to a block."""
-        target = super().target(law, values)
-        if self.shifts is None:
-            return target
-        shifts = self.shifts[:, None]
-        centre = target.centre - shifts if law.family.moments else target.centre + 0 * shifts
-        return replace(target, unsmoothed=lambda t: target.unsmoothed(t + shifts), centre=centre)
-
-    def _bulk(self, law: Law, values: TensorVariable) -> tuple[Any, Any]:
-        centres, weights = self.estimate.centres, self.estimate.weights
-        order = np.argsort(centres, axis=1)
-        cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
-        halfway = np.argmax(cumulative >= cumulative[:, -1:] / 2, axis=1)[:, None]
-        medians = np.take_along_axis(np.take_along_axis(centres, order, axis=1), halfway, axis=1)
-        return medians, self.bulk[1]
-
-
-@dataclass(frozen=True, eq=False)
-class MovingForm(KernelForm):
-    """Estimates of values, or of value − location, that move with the parameters.
-
-    Attributes
-    ----------
-    centred
-        Whether the location is taken off both the values and the law.
-    """
-
-    centred: bool = False
-
-    def compared(self, law: Law) -> Law:
-        """Return the law, row by row, that the estimates are compared with."""
-        return replace(law, centred=self.centred)
-
-    def points(self, law: Law, values: TensorVariable) -> TensorVariable:
-        """Return the values on the working scale, less their locations if centred."""
-        points = super().points(law, values)
-        return points - location_of(law) if self.centred else points
-
-    def estimate_at(self, law: Law, values: TensorVariable) -> Estimate:
-        """Return the estimates."""
-        centres, sizes = self.blocks.arrange(self.points(law, values)), self.blocks.sizes
-        if self.blocks.codes is None:
-            weights = pt.ones_like(centres) / values.shape[0]
-        else:
-            weights = stack([np.full(int(size), 1 / size) for size in sizes], fill=0.0)
-        return Estimate(centres, weights, self.bandwidth)
-
-    def _bulk(self, law: Law, values: TensorVariable) -> tuple[Any, Any]:
-        if self.centred:
-            return self.bulk
-        centres = self.blocks.arrange(self.points(law, values))
-        [ordered] = sort_rows(centres, centres)
-        return ordered[:, centres.shape[1] // 2, None], self.bulk[1]
-
-
-def location_of(law: Law) -> TensorVariable:
-    """Return the location of each row of a location family."""
-    parameters, position = law.parameters, law.family.location
-    assert parameters is not None
-    assert position is not None
-    return parameters[position]
+    def _plot_grid(self, shown: Array, nodes: int) -> Array:
+        margin = max(margin_of(shown), 3 * self.bandwidth, 3 * self.bulk[1] * (shown.size == 1))
+        even = np.linspace(shown.min() - margin, shown.max() + margin, nodes)
+        if even[1] - even[0] < self.bandwidth:
+            return even
+        # An even grid would step over the peaks, as of groups far apart, so it gets points on them.
+        kernels = shown[:, None] + self.bandwidth * np.linspace(-4, 4, 9)
+        return np.union1d(even[::2], np.quantile(kernels, np.linspace(0, 1, nodes // 2)))

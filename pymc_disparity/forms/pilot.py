@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.bandwidth import robust_spread
 from pymc_disparity.kde.estimate import middle
+from pymc_disparity.kde.spread import robust_spread
 
 # Responses this many spreads from the median are codes, not measurements, and would swamp the fit.
 _SENTINEL_SPREADS = 100

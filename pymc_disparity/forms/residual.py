@@ -4,29 +4,40 @@ L = −c·n·[D(g, N(0, c)) + H(g)] + Σ log ψ′(uᵢ) + Σ log |∂uᵢ/∂va
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, normal_log_density
-from pymc_disparity.disparities import Disparity
+from pymc_disparity.disparities.standard import Disparity
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.residuals import standard_residuals
-from pymc_disparity.families.scales import LARGEST_VALUE, Scale
-from pymc_disparity.forms.base import Problem
-from pymc_disparity.ops import residual as ops
-from pymc_disparity.ops.kde import log_kde
-from pymc_disparity.ops.residual_kernel import KIND_CODES
-from pymc_disparity.quadrature import golden_sequence
+from pymc_disparity.families.support import LARGEST_VALUE, Scale
+from pymc_disparity.forms.base import Axis, Form
+from pymc_disparity.inputs.record import Inputs
+from pymc_disparity.kde.quadrature import golden_sequence
+from pymc_disparity.ops.disparity import KIND_CODES
+from pymc_disparity.ops.kde.density import log_kde
+from pymc_disparity.ops.residual.graph import (
+    compress,
+    reference_score,
+    residual_deletions,
+    residual_log_ratio,
+)
+from pymc_disparity.ops.residual.grid import kernel_width
+from pymc_disparity.ops.residual.score import residual_score
 
 # ψ′ alone leaves a latent effect an improper 1/|u| tail, which is tapered to a Cauchy's from here
 # on. An earlier knee makes outlying effects so costly that the group scale grows to take them in.
 TAPER_KNEE = 10.0
+# Compressed residuals end at 24, and are drawn up to here, which is 85 standard deviations.
+_VISIBLE_RESIDUAL = 15.0
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualForm:
+class ResidualForm(Form):
     """The calibrated residual form.
 
     Attributes
@@ -67,9 +78,9 @@ class ResidualForm:
             residuals, size = residuals[rows], len(rows)
             log_jacobian = log_jacobian[rows] if log_jacobian.ndim else log_jacobian
         if self.disparity.name in KIND_CODES:
-            score = ops.residual_score(residuals, self.disparity.name)
+            score = residual_score(residuals, self.disparity.name)
         else:
-            score = ops.reference_score(residuals, self.disparity.divergence)
+            score = reference_score(residuals, self.disparity.divergence)
         if self.latent:
             score += _log_taper(residuals).sum()
         total = log_jacobian.sum() if log_jacobian.ndim else size * log_jacobian
@@ -77,30 +88,54 @@ class ResidualForm:
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return log g/f at each compressed residual."""
-        return ops.residual_log_ratio(self.residuals(law, values)[0])
+        return residual_log_ratio(self.residuals(law, values)[0])
 
     def deletions(self, law: Law, values: TensorVariable, rows: TensorVariable) -> TensorVariable:
         """Return the change in ``logp`` on leaving out each of ``rows``, the kernel held fixed."""
         residuals, log_jacobian = self.residuals(law, values)
         cell_terms, constant = self.disparity.cell_terms, self.disparity.constant
-        changes = ops.residual_deletions(residuals, cell_terms, constant)
+        changes = residual_deletions(residuals, cell_terms, constant)
         return (changes - log_jacobian - (_log_taper(residuals) if self.latent else 0))[rows]
 
     def points(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return the compressed residuals ψ(u)."""
-        return ops.compress(self.residuals(law, values)[0])
+        return compress(self.residuals(law, values)[0])
 
     def densities(
         self, law: Law, values: TensorVariable, x: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
         """Return log g and log N(0, c), each (1, points), at ``x`` on the compressed scale."""
         size = values.shape[0]
-        width, points = ops.kernel_width(size), self.points(law, values)[None]
+        width, points = kernel_width(size), self.points(law, values)[None]
         log_g = log_kde(x[None] / width, points / width, pt.ones_like(points) / size, 1.0)
         return log_g - pt.log(width), normal_log_density(x[None], 0.0, pt.sqrt(1 + width**2))
 
-    def refined(self) -> None:
-        """Return None: the residuals are standardised, so the grid always resolves both sides."""
+    def contamination(
+        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+    ) -> TensorVariable:
+        """Return the change in ``logp`` when each value gives a share of its weight to ``at``."""
+        (own, jacobian), (moved, moved_jacobian) = (
+            self.residuals(law, x) for x in (values, pt.full_like(values, at))
+        )
+        divergence = self.disparity.divergence
+        change = reference_score(own, divergence, moved, fraction) - reference_score(
+            own, divergence
+        )
+        return change + fraction * (moved_jacobian - jacobian + pt.zeros_like(own)).sum()
+
+    def without(self, law: Law, values: TensorVariable, outliers: Array) -> TensorVariable:
+        """Return ``logp`` without the flagged rows."""
+        return self.logp(law, values, rows=np.flatnonzero(~outliers))
+
+    @property
+    def axis(self) -> Axis:
+        """The compressed residuals, which must show the standard normal's range at least."""
+
+        def grid(shown: Array, nodes: int) -> Array:
+            return np.linspace(min(shown.min(), -2.0) - 2, max(shown.max(), 2.0) + 2, nodes)
+
+        label = "standardised residual of {} (compressed beyond ±3)"
+        return Axis(label, grid, reach=_VISIBLE_RESIDUAL)
 
 
 def _log_taper(residuals: TensorVariable) -> TensorVariable:
@@ -109,15 +144,15 @@ def _log_taper(residuals: TensorVariable) -> TensorVariable:
     return -pt.log1p(excess**2) / 2
 
 
-def has_residuals(problem: Problem) -> bool:
+def has_residuals(inputs: Inputs) -> bool:
     """Return whether the family has the distribution function that quantile residuals need."""
-    family = problem.law.family
-    return family.gaussian or family.tail is not None or problem.law.has_logcdf
+    family = inputs.law.family
+    return family.gaussian or family.tail is not None or inputs.law.has_logcdf
 
 
-def build(problem: Problem) -> ResidualForm:
+def build(inputs: Inputs) -> ResidualForm:
     """Build the form."""
-    options = problem.options
+    options = inputs.options
     because = (
         "the calibrated residual form standardises its residuals and has a fixed kernel and grid; "
         "leave it out, or set calibrated=False for the paper's form"
@@ -125,17 +160,17 @@ def build(problem: Problem) -> ResidualForm:
     options.refuse("bandwidth", "nodes", because=because)
     if options.quadrature != "grid":
         options.refuse("quadrature", because=because)
-    if not has_residuals(problem):
+    if not has_residuals(inputs):
         raise ValueError(
             "the residual form needs the logcdf of dist, which PyMC does not have for arrays; "
             "write dist as pm.CustomDist.dist(..., logp=..., logcdf=...), or use form='density', "
             "groups or covariates, which need only its density"
         )
     return ResidualForm(
-        problem.disparity,
-        problem.scale,
-        problem.anchor,
-        latent=problem.values is None,
+        inputs.disparity,
+        inputs.scale,
+        inputs.anchor,
+        latent=inputs.values is None,
         jitter_offset=np.random.default_rng(options.random_seed).uniform(),
-        jitter_by_rank=problem.identical,
+        jitter_by_rank=inputs.identical,
     )

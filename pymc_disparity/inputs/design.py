@@ -1,16 +1,28 @@
-"""Groups and covariates, matched to the shape of a term's values."""
+"""Groups and covariates, matched to a term's values, and which rows are complete."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
-from pymc_disparity.inputs.arrays import as_array, as_numbers
+from pymc_disparity._graph import Array, evaluate
+from pymc_disparity.families.law import Law
+from pymc_disparity.families.support import is_distribution, scale_of
+from pymc_disparity.inputs.arrays import as_array, as_numbers, is_data
+from pymc_disparity.inputs.options import Options
+from pymc_disparity.inputs.probe import at_random_points, is_hole, without_nans
 from pymc_disparity.inputs.values import LARGEST_MAGNITUDE
 
 Shape = tuple[int, ...]
+# A parameter can be NaN at one random point by bad luck, but at this many only through its data.
+_PROBES = 4
 
 
 def broadcasts_to(shape: Shape, target: Shape) -> bool:
@@ -61,3 +73,91 @@ def read_covariates(source: Any, shape: Shape) -> Array:
             "mark it as NaN to drop its row"
         )
     return np.broadcast_to(numbers, (*shape, numbers.shape[-1])).reshape(-1, numbers.shape[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Group codes and covariates, one row to a value."""
+
+    groups: Array | None = None
+    covariates: Array | None = None
+
+    @classmethod
+    def read(cls, options: Options, shape: Shape, dims: Any) -> "Design":
+        """Read them from the options."""
+        groups, covariates = options.groups, options.covariates
+        check_axes(groups, "groups", dims)
+        check_axes(covariates, "covariates", dims)
+        return cls(
+            None if groups is None else read_groups(groups, shape),
+            None if covariates is None else read_covariates(covariates, shape),
+        )
+
+    @property
+    def missing(self) -> Any:
+        """Which rows lack a group or a covariate."""
+        no_group = False if self.groups is None else self.groups < 0
+        return no_group | (
+            False if self.covariates is None else np.isnan(self.covariates).any(axis=1)
+        )
+
+    def stored_in(self, options: Options, shape: Shape) -> Options:
+        """Return the options with plain arrays in place of the caller's objects."""
+        groups, covariates = self.groups, self.covariates
+        return replace(
+            options,
+            groups=None if groups is None else np.where(groups < 0, np.nan, groups).reshape(shape),
+            covariates=None if covariates is None else covariates.reshape(*shape, -1),
+        )
+
+
+def undefined_rows(model: pm.Model, dist: TensorVariable, shape: Shape) -> Array:
+    """Return which rows have a parameter that is computed from a missing covariate.
+
+    Raises
+    ------
+    ValueError
+        If the data behind the parameters would spoil the log density even without those rows.
+    """
+    undefined: Array = np.zeros(int(np.prod(shape)), dtype=bool)
+    filled = without_nans(dist, model.basic_RVs)
+    tainted = _holds_non_finite(filled, model.basic_RVs)
+    if filled is dist and not tainted:
+        return undefined
+    anchor = scale_of(dist)[0].interior
+    marks = [Law(version, shape).fingerprint(anchor) for version in (dist, filled)]
+    draws = at_random_points(model, [*marks[0], *marks[1]], _PROBES)
+    broken, altered = undefined.copy(), undefined.copy()
+    for position, mark in enumerate(marks[1]):
+        before, after = (
+            np.array([draw[i] for draw in draws]) for i in (position, position + len(marks[0]))
+        )
+        differs = (before != after) & ~np.isnan(after)
+        undefined |= (differs & (is_hole(before) | np.isinf(before))).any(axis=0)
+        altered |= differs.any(axis=0)
+        broken |= is_hole(after).all(axis=0)
+        # An infinite constant is a bound, and a mixture's mark is −inf off its support.
+        if tainted and not is_data(mark) and Law(dist, shape).parameters is not None:
+            broken |= np.isinf(after).any(axis=0)
+    broken |= undefined.all() | (altered & ~undefined)
+    if broken.any():
+        raise ValueError(
+            f"a parameter of dist is undefined in {broken.sum()} of {broken.size} rows (the first "
+            f"is row {broken.argmax()}), because the data that it is computed from hold NaN or "
+            "infinite entries; drop those rows before building the model"
+        )
+    return undefined
+
+
+def _holds_non_finite(dist: TensorVariable, variables: Sequence[Any]) -> bool:
+    """Return whether the data are NaN or infinite where they meet the model's variables."""
+    random, entering = set(variables), {}
+    for node in toposort([dist], blockers=variables):
+        if is_distribution(node.outputs[-1]) or not random.isdisjoint(node.inputs):
+            random.update(node.outputs)
+            entering.update(dict.fromkeys(v for v in node.inputs if v not in random))
+    floats = [v for v in entering if isinstance(v, TensorVariable) and "float" in v.dtype]
+    computed = [v for v in floats if not isinstance(v, Constant)]
+    arrays = [v.data for v in floats if isinstance(v, Constant)]
+    arrays += evaluate(computed) if computed else []
+    return any(np.isnan(x).any() or (np.size(x) > 1 and np.isinf(x).any()) for x in arrays)

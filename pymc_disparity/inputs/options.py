@@ -1,20 +1,25 @@
 """A term's options, checked one by one. Each form refuses those that it has no use for."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import wraps
+from inspect import signature
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pymc_disparity.bandwidth import SELECTORS
-from pymc_disparity.disparities import KINDS, Disparity, from_generator
+from pymc_disparity.disparities.custom import from_generator
+from pymc_disparity.disparities.standard import KINDS, Disparity
 from pymc_disparity.inputs.values import LARGEST_MAGNITUDE
+from pymc_disparity.kde.bandwidth import SELECTORS
 
 Kind = str | Callable[[Any], Any]
+Bandwidth = str | float | tuple[float, float]
+Seed = int | np.random.Generator | None
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
-FORMS = ("auto", "density", "groups", "conditional", "homoscedastic", "residual")
 QUADRATURES = ("auto", "grid", "gauss-hermite", "monte-carlo")
 # Far more than either rule needs to be as accurate as the grid.
 MAX_NODES = 1_000_000
@@ -29,16 +34,15 @@ class Options:
     covariates: Any = None
     form: str = "auto"
     calibrated: bool = True
-    bandwidth: str | float | tuple[float, float] = "auto"
+    bandwidth: Bandwidth = "auto"
     quadrature: str = "auto"
     nodes: int | None = None
     random_seed: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
-            _check_choice("kind", self.kind, KINDS, " or a function G(delta)")
-        _check_choice("form", self.form, FORMS)
-        _check_choice("quadrature", self.quadrature, QUADRATURES)
+            check_choice("kind", self.kind, KINDS, " or a function G(delta)")
+        check_choice("quadrature", self.quadrature, QUADRATURES)
         if not isinstance(self.calibrated, bool | np.bool_):
             raise TypeError(f"calibrated must be True or False, not {self.calibrated!r}")
         self._check_bandwidth(self.bandwidth)
@@ -51,7 +55,7 @@ class Options:
         widths = tuple(bandwidth) if pair else (bandwidth,)
         if not all(map(_is_positive, widths)):
             other = ", a positive number or, with covariates, a pair of them"
-            _check_choice("bandwidth", bandwidth, ("auto", *SELECTORS), other)
+            check_choice("bandwidth", bandwidth, ("auto", *SELECTORS), other)
         elif not all(1 / LARGEST_MAGNITUDE <= float(x) <= LARGEST_MAGNITUDE for x in widths):
             raise ValueError(
                 f"bandwidth must lie between {1 / LARGEST_MAGNITUDE:g} and {LARGEST_MAGNITUDE:g}, "
@@ -69,19 +73,6 @@ class Options:
                 "out, or set quadrature to 'gauss-hermite' or 'monte-carlo'"
             )
 
-    @classmethod
-    def parse(cls, given: Mapping[str, Any], also: Collection[str] = ()) -> "Options":
-        """Build the options from keywords; ``also`` names others that the caller takes."""
-        own = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in own:
-                valid = sorted([*own, *also])
-                guess = "".join(
-                    f" (did you mean {m!r}?)" for m in get_close_matches(name, valid, 1)
-                )
-                raise TypeError(f"unknown option {name!r}{guess}; valid are {', '.join(valid)}")
-        return cls(**given)
-
     def disparity(self) -> Disparity:
         """Return the disparity that ``kind`` stands for."""
         return KINDS[self.kind] if isinstance(self.kind, str) else from_generator(self.kind)
@@ -94,7 +85,8 @@ class Options:
                 raise ValueError(f"{name} cannot be set here: {because}")
 
 
-def _check_choice(name: str, value: Any, valid: Collection[str], other: str = "") -> None:
+def check_choice(name: str, value: Any, valid: Collection[str], other: str = "") -> None:
+    """Refuse an option that is none of the valid names."""
     if not isinstance(value, str) or value not in valid:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, valid))}{other}, not {value!r}"
@@ -118,3 +110,25 @@ def _seed(seed: Any) -> int:
             f"random_seed must be a non-negative integer or a NumPy Generator, not {seed!r}"
         )
     return int(seed)
+
+
+def naming_options(function: _Function) -> _Function:
+    """Make a misspelt keyword an error that names the variable and lists the valid options."""
+    parameters = signature(function).parameters
+    valid = sorted(n for n, p in parameters.items() if p.default is not p.empty)
+    subject = "name" if "name" in parameters else "var_names"
+
+    @wraps(function)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        for option in (option for option in options if option not in parameters):
+            name = (dict(zip(parameters, arguments, strict=False)) | options).get(subject)
+            name = name[0] if isinstance(name, list | tuple) and name else name
+            guess = "".join(f" (did you mean {m!r}?)" for m in get_close_matches(option, valid, 1))
+            cause = f"unknown option {option!r}{guess}; valid are {', '.join(valid)}"
+            if option == "kind":
+                own = function.__name__.lower()
+                cause = f"this helper's kind is {own!r}; disp.Potential takes any other"
+            raise TypeError(f"{getattr(name, 'name', name)!r}: {cause}")
+        return function(*arguments, **options)
+
+    return cast(_Function, checked)

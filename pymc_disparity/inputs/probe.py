@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import IsNan
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import INTERPRETED, Array, evaluate, substitute
+from pymc_disparity._graph import Array, Evaluator, evaluate, substitute
 
 
 def parents(model: pm.Model, graphs: Sequence[Any]) -> list[TensorVariable]:
@@ -39,8 +39,8 @@ def at_random_points(model: pm.Model, graphs: Sequence[Any], count: int) -> list
             return_transformed=False,
         )
         outputs = _substitute(model, graphs, dict(zip(free, starts, strict=True)))
-        function = pm.compile([], outputs, mode=INTERPRETED, random_seed=0)
-        return [[np.array(output) for output in function()] for _ in range(count)]
+        function = Evaluator([], outputs)
+        return [function() for _ in range(count)]
 
 
 def at_point(model: pm.Model, graphs: Sequence[Any], point: Mapping[str, Array]) -> list[Array]:

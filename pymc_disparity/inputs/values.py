@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.families.scales import LARGEST_EXACT_COUNT, Scale
+from pymc_disparity.families.support import LARGEST_EXACT_COUNT, Scale
 
 # The bulk of the data, their spread and a bandwidth stay within this factor of 1, so that the
 # fourth powers in a gradient are finite. Outliers may lie anywhere.
@@ -40,16 +40,16 @@ def check_whole(values: Array) -> None:
 
 
 def check_counts(values: Array, least: Any = -np.inf, most: Any = np.inf) -> list[str]:
-    """Refuse counts of which none is possible; return a caution if many are not."""
+    """Refuse counts of which none is possible; return a warning if many are not."""
     check_whole(values)
     finite = np.isfinite(values)
-    cautions = _check_support(values, finite & (values >= least) & (values <= most))
+    messages = _check_support(values, finite & (values >= least) & (values <= most))
     if abs(median := np.quantile(values[finite], 0.5, method="lower")) >= LARGEST_EXACT_COUNT:
         raise ValueError(
             f"the median count, {median:g}, is too large to be held exactly; use a continuous "
             "distribution, and mark missing entries as NaN"
         )
-    return cautions
+    return messages
 
 
 def _check_support(values: Array, possible: Array) -> list[str]:
@@ -61,11 +61,11 @@ def _check_support(values: Array, possible: Array) -> list[str]:
         )
     if outside.size <= max(_MOST_OUTSIDE * values.size, 2):
         return []
-    caution = (
+    message = (
         f"{outside.size} of {values.size} values, such as {outside[0]:g}, lie outside the support "
         "of dist and count as outliers; check their coding, or choose another distribution"
     )
-    return [caution]
+    return [message]
 
 
 def _check_magnitude(values: Array) -> None:
@@ -88,10 +88,10 @@ def _commonest(values: Array) -> tuple[int, float]:
 
 
 def check_continuous(values: Array, scale: Scale) -> list[str]:
-    """Refuse continuous data with no spread inside the support; return cautions about ties."""
+    """Refuse continuous data with no spread inside the support; return warnings about ties."""
     on_edge = np.isfinite(values) & np.isin(values, (scale.lower, scale.upper))
     possible = (values > scale.lower) & (values < scale.upper)
-    cautions = _check_support(values, possible | (on_edge & possible.any()))
+    messages = _check_support(values, possible | (on_edge & possible.any()))
     inside = values[possible]
     if inside.min() == inside.max():
         raise ValueError(
@@ -102,14 +102,14 @@ def check_continuous(values: Array, scale: Scale) -> list[str]:
         _check_magnitude(inside)
     ties, commonest = _commonest(inside)
     if ties > max(inside.size / 2, 2) or ties > max(_MOST_TIED * inside.size, _FEW_TIES):
-        cautions.append(
+        messages.append(
             f"{ties} of {values.size} values are tied at {commonest:g}, so the fit can collapse "
             "onto the ties and discard the rest; use a discrete distribution, or a prior that "
             "keeps the scale away from zero"
         )
     if on_edge.sum() > max(_MOST_ON_A_BOUND * values.size, 2):
-        cautions.append(
+        messages.append(
             f"{on_edge.sum()} of {values.size} values lie exactly on a bound of the support, and "
             "all count as outliers; if they are genuine, model them with a hurdle of their own"
         )
-    return cautions
+    return messages

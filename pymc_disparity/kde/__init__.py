@@ -1,1 +1,1 @@
-"""Kernel density estimates, on a lattice or at arbitrary points. Nothing here knows of a model."""
+"""Kernel density estimates, on a grid or at arbitrary points. Nothing here knows of a model."""

@@ -9,14 +9,17 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
-from pymc_disparity.kde.binning import BINS_PER_BANDWIDTH, bin_values
-from pymc_disparity.ops.kde import log_kde
+from pymc_disparity.ops.kde.density import log_kde
 
-# Farther than this many bandwidths from the bulk, doubles cannot hold a lattice: such values count
+# Farther than this many bandwidths from the bulk, doubles cannot hold a grid: such values count
 # in n and carry no overlap.
 FARTHEST = 1e11
 # Larger samples are binned, after which a term's cost no longer depends on n.
 _LARGEST_UNBINNED = 2000
+# Bins to a bandwidth. Binning adds a known variance and leaves errors of order (1/16)⁴ / 720.
+BINS_PER_BANDWIDTH = 16
+# Values are binned this many at a time, so that the temporaries stay small.
+_CHUNK = 2**20
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def middle(values: Array) -> float:
 
 
 def within_reach(values: Array, bandwidth: float) -> Array:
-    """Return which values can be placed on a lattice around the bulk."""
+    """Return which values can be placed on a grid around the bulk."""
     if not np.isfinite(values).any():
         return np.zeros(values.shape, dtype=bool)
     return np.abs(values - middle(values)) < FARTHEST * bandwidth
@@ -113,3 +116,44 @@ def sort_rows(key: TensorVariable, *matrices: Any) -> list[TensorVariable]:
         pt.specify_shape(pt.as_tensor(x).ravel()[order.ravel()].reshape(key.shape), key.type.shape)
         for x in matrices
     ]
+
+
+def bin_values(values: Array, origin: float, step: float) -> tuple[Array, Array]:
+    """Spread finite values over the points ``origin + k·step`` with cubic B-splines.
+
+    Return the occupied indices k, sorted, and their masses, which sum to the number of values.
+    The mean is kept, and the variance grows by step²/3.
+    """
+    parts = [
+        _bin_chunk(values[i : i + _CHUNK], origin, step) for i in range(0, values.size, _CHUNK)
+    ]
+    return merge_bins(parts)
+
+
+def merge_bins(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Add up the results of ``bin_values`` on pieces of a sample."""
+    if not parts:
+        return np.empty(0, np.int64), np.empty(0)
+    indices, inverse = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
+    return indices, np.bincount(inverse, np.concatenate([part[1] for part in parts]))
+
+
+def _bin_chunk(values: Array, origin: float, step: float) -> tuple[Array, Array]:
+    position = (values - origin) / step
+    left = np.floor(position)
+    t = position - left
+    s = 1 - t
+    cells, inverse = _distinct(left.astype(np.int64))
+    shares = s * s * s, 4 + t * t * (3 * t - 6), 4 + s * s * (3 * s - 6), t * t * t
+    return merge_bins(
+        [(cells + k - 1, np.bincount(inverse, share) / 6) for k, share in enumerate(shares)]
+    )
+
+
+def _distinct(cells: Array) -> tuple[Array, Array]:
+    """Return the distinct cells and each one's place among them; close ones need no sort."""
+    lowest = cells.min()
+    if cells.max() - lowest > cells.size:
+        return np.unique(cells, return_inverse=True)
+    occupied = np.bincount(cells - lowest) > 0
+    return np.flatnonzero(occupied) + lowest, (np.cumsum(occupied) - 1)[cells - lowest]

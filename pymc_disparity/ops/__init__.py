@@ -1,1 +1,1 @@
-"""Fused PyTensor Ops for the hot paths, each beside the plain graph that it is held to."""
+"""PyTensor Ops for the hot paths: Numba routines, each beside the plain graph that it equals."""

@@ -1,74 +1,21 @@
-"""Ops whose work is done by one Numba kernel, on every back end but JAX."""
+"""Ops whose work is done by one Numba routine, and under JAX by their plain graph."""
 
-import inspect
-import sys
 from collections.abc import Callable, Sequence
-from functools import cache
-from hashlib import sha256
+from functools import cache, lru_cache
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
-from numba.extending import is_jitted
-from pytensor.compile.mode import optdb
-from pytensor.configdefaults import config
+import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode, optdb
 from pytensor.gradient import DisconnectedType, grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import GraphRewriter
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity._compat.ops import PortableOp
-from pymc_disparity.ops.linking import by_symbol
-
-# Enough to vectorise sums. "nnan" and "ninf" would let the compiler drop the tests that keep
-# indices in bounds.
-FASTMATH = frozenset({"arcp", "contract", "nsz", "reassoc"})
-# Numba checks signed indices for wrap-around, which slows loops and stops their vectorisation.
-index = np.uint64
-
-
-@cache
-def _source(module: str) -> str:
-    return inspect.getsource(sys.modules[module])
-
-
-def fingerprint(function: Callable[..., Any]) -> str:
-    """Hash all that is compiled into a function: its module, its callees' and its constants."""
-    parts = [function.__qualname__, _source(function.__module__), _source(__name__)]
-    package = function.__module__.partition(".")[0]
-    for name, value in function.__globals__.items():
-        if is_jitted(value) or inspect.isfunction(value):
-            home = value.__module__
-            if home != function.__module__ and home.partition(".")[0] == package:
-                parts.append(fingerprint(value.py_func) if is_jitted(value) else _source(home))
-        elif name.isupper() and isinstance(value, int | float | np.ndarray):
-            parts.append(f"{name}={np.asarray(value).tolist()}")
-    return sha256("\n".join(parts).encode()).hexdigest()
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function with Numba on first use, and keep the result in PyTensor's cache.
-
-    Nothing is written beside the source, so a read-only install is cached too. Division by zero
-    gives inf or NaN. Indices are not checked: test a float with a comparison that NaN fails
-    before making an index of it.
-    """
-    CACHED_SRC_FUNCTIONS[function] = fingerprint(function)
-    options = {"fastmath": set(FASTMATH), "error_model": "numpy", "nogil": True}
-    return numba.njit(cache=config.numba__cache, **options)(function)  # type: ignore[call-overload]
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Mark a small helper of kernels, which is compiled into its callers."""
-    return numba.njit(fastmath=set(FASTMATH), error_model="numpy", forceinline=True)(function)
-
-
-def inlined_in_order(function: Callable[..., Any]) -> Any:
-    """Mark a helper whose products stay in range only in the order in which they are written."""
-    return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
+from pymc_disparity.ops.linking import register_with_numba
 
 
 def pull_back(
@@ -89,22 +36,22 @@ def is_connected(cotangent: Any) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
-class KernelOp(PortableOp):
-    """An Op backed by a Numba kernel, with a twin in JAX.
+class NumbaOp(PortableOp):
+    """An Op backed by a Numba routine, and under JAX by a method of its own.
 
-    A subclass sets ``__props__`` and ``kernel = staticmethod(...)``, and defines `make_node`,
+    A subclass sets ``__props__`` and ``routine = staticmethod(...)``, and defines `make_node`,
     `jax`, `vjp` and `output_shapes`.
 
-    The kernel takes the node's inputs (arrays as C-contiguous, scalars as numbers) and then
+    The routine takes the node's inputs (arrays as C-contiguous, scalars as numbers) and then
     `settings`. It returns one fresh array or number per output, as a tuple if there are several,
     and writes only to inputs that the Op's ``destroy_map`` names.
     """
 
-    kernel: ClassVar[Any]
+    routine: ClassVar[Any]
 
     @property
     def settings(self) -> tuple[bool | int | float, ...]:
-        """The kernel's trailing arguments: by default, the values of ``__props__``."""
+        """The routine's trailing arguments: by default, the values of ``__props__``."""
         return tuple(getattr(self, name) for name in self.__props__)  # type: ignore[attr-defined]
 
     def jax(self, *inputs: Any) -> Any:
@@ -112,9 +59,9 @@ class KernelOp(PortableOp):
         raise NotImplementedError(f"{self} has no JAX version.")
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        """Call the kernel from the Python and C back ends."""
+        """Call the routine from the Python and C back ends."""
         arguments = [np.ascontiguousarray(x) if x.ndim else x[()] for x in inputs]
-        results = self.kernel(*arguments, *self.settings)
+        results = self.routine(*arguments, *self.settings)
         if len(output_storage) == 1:
             results = (results,)
         for cell, result in zip(output_storage, results, strict=True):
@@ -132,38 +79,14 @@ class KernelOp(PortableOp):
             _register_jax()
 
 
-@register_funcify_and_cache_key(KernelOp)
-def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-    inputs = [f"x{i}" for i in range(len(node.inputs))]
-    outputs = [f"y{i}" for i in range(len(node.outputs))]
-    arguments = [
-        f"np.ascontiguousarray({name})" if variable.type.ndim else f"np.asarray({name}).item()"
-        for name, variable in zip(inputs, node.inputs, strict=True)
-    ]
-    source = (
-        f"def call_kernel({', '.join(inputs)}):\n"
-        f"    {', '.join(outputs)} = kernel(({', '.join(arguments)},) + settings)\n"
-        f"    return {', '.join(f'np.asarray({name})' for name in outputs)}\n"
-    )
-    types = [_numba_type(x.type) for x in node.inputs] + list(map(numba.typeof, op.settings))
-    identity = f"{CACHED_SRC_FUNCTIONS[op.kernel.py_func]}{types}{_source(by_symbol.__module__)}"
-    symbol = f"pymc_disparity_{sha256(identity.encode()).hexdigest()}"
-    call = by_symbol(op.kernel, types, symbol)
-    scope = {"np": np, "kernel": call, "settings": op.settings, "__name__": __name__}
-    function = compile_numba_function_src(source, "call_kernel", scope)
-    return numba_njit(function), sha256(f"{symbol}{op.settings}{source}".encode()).hexdigest()
-
-
-def _numba_type(tensor: Any) -> Any:
-    element = numba.from_dtype(np.dtype(tensor.dtype))
-    return numba.types.Array(element, tensor.ndim, "C") if tensor.ndim else element
-
-
 @cache
 def _register_jax() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
-    jax_funcify.register(KernelOp)(lambda op, **kwargs: op.jax)
+    jax_funcify.register(NumbaOp)(lambda op, **kwargs: op.jax)
+
+
+register_with_numba(NumbaOp)
 
 
 class _RegisterJax(GraphRewriter):
@@ -175,3 +98,79 @@ class _RegisterJax(GraphRewriter):
 
 if "register_disparity_ops" not in optdb:
     optdb.register("register_disparity_ops", _RegisterJax(), "jax", position=0)
+
+
+def as_matrix(x: TensorLike, name: str) -> TensorVariable:
+    """Return ``x`` as a float64 matrix, or say why it is not one."""
+    matrix = pt.as_tensor_variable(x)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has {matrix.ndim} dimensions.")
+    return matrix.astype("float64")
+
+
+class FusedOp(NumbaOp):
+    """One node in place of the dozens of `plain`, each of which Numba would compile apart.
+
+    Only the first ``moving`` inputs have derivatives.
+    """
+
+    moving: int
+
+    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+        """Return the outputs as a graph of PyTensor's own Ops."""
+        raise NotImplementedError
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect the moving inputs to every output."""
+        return [[i < self.moving] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+        """Differentiate the first output by `first_vjp`, and any other by the plain graph."""
+        terms = [
+            self.first_vjp(inputs, outputs, cotangent)
+            if position == 0
+            else self._plain_vjp(position, inputs, cotangent)
+            for position, cotangent in enumerate(cotangents)
+            if is_connected(cotangent)
+        ]
+        fixed = [DisconnectedType()() for _ in inputs[self.moving :]]
+        return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)] + fixed
+
+    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+        """Return the moving inputs' cotangents, given that of the first output."""
+        return self._plain_vjp(0, inputs, cotangent)
+
+    def _plain_vjp(self, position: int, inputs: Sequence[Any], cotangent: Any) -> Any:
+        return pull_back(lambda *x: self.plain(*x)[position], inputs, cotangent, self.moving)
+
+    def jax(self, *inputs: Any) -> Any:
+        """Compute the outputs by the plain graph, at the shapes being traced."""
+        outputs = _jaxified(self, tuple((str(x.dtype), x.shape) for x in inputs))(*inputs)
+        return outputs if len(outputs) > 1 else outputs[0]
+
+
+class CotangentOp(FusedOp):
+    """Map a fused Op's moving input, its output's cotangent and more to that input's cotangent."""
+
+    moving = 2
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Give the output the type of the first input."""
+        return Apply(self, inputs, [inputs[0].type()])
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+        """Return the shape of the first input."""
+        return [input_shapes[0]]
+
+
+@lru_cache(maxsize=32)
+def _jaxified(op: FusedOp, types: tuple[tuple[str, tuple[int, ...]], ...]) -> Any:
+    import jax
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    inputs = [pt.tensor(dtype=dtype, shape=shape) for dtype, shape in types]
+    graph = FunctionGraph(inputs, list(op.plain(*inputs)))
+    get_mode("JAX").optimizer.rewrite(graph)
+    # The graph's constants must outlive the trace that first needs them.
+    with jax.ensure_compile_time_eval():
+        return jax_funcify(graph)

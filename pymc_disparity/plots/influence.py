@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.labels import components, scalar_names
-from pymc_disparity.diagnostics.lookup import as_names
 from pymc_disparity.kde.estimate import middle
 from pymc_disparity.plots.axes import panels
+from pymc_disparity.posterior.labels import components, scalar_names
+from pymc_disparity.posterior.lookup import as_names
 
 # Locations are spaced evenly if at their usual gap they would fill less than this much of the axis.
 _LEAST_FILL = 0.05

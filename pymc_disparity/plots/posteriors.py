@@ -7,10 +7,10 @@ import numpy as np
 from scipy.stats import gaussian_kde
 
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.draws import SAMPLE_DIMS
-from pymc_disparity.diagnostics.labels import components
-from pymc_disparity.diagnostics.posteriors import paired_draws
+from pymc_disparity.diagnostics.compare import paired_draws
 from pymc_disparity.plots.axes import panels
+from pymc_disparity.posterior.draws import SAMPLE_DIMS
+from pymc_disparity.posterior.labels import components
 
 _GRID_POINTS = 200
 # On an axis this many times as long as the range of its draws, a density is a mere line.

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_disparity._graph import Array
-from pymc_disparity.diagnostics.labels import per_value, texts_of
-from pymc_disparity.diagnostics.lookup import as_names
 from pymc_disparity.plots.axes import one_axes
+from pymc_disparity.posterior.labels import per_value, texts_of
+from pymc_disparity.posterior.lookup import as_names
 
 # Only the lowest few weights are named, and only so many ticks, so that the text can be read.
 _MOST_NAMED = 8

@@ -12,7 +12,6 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import require
-from pymc_disparity.forms.blocks import BlockForm
 from pymc_disparity.terms.description import Description
 
 
@@ -45,9 +44,9 @@ def _term_logp(op: LatentTerm, values: Any, dist: TensorVariable, **kwargs: Any)
     [value] = values
     form = op.description.form
     total = form.logp(*op.description.lay_out(dist, value))
-    if isinstance(form, BlockForm) and None in value.type.shape:
+    if form.size is not None and None in value.type.shape:
         message = "A latent term's size changed after its form was built. Build the model again."
-        total = require(total, pt.eq(value.size, int(form.blocks.sizes.sum())), message)
+        total = require(total, pt.eq(value.size, form.size), message)
     # PyMC expects one entry to an element, and sums them.
     return pt.zeros_like(value) + total / value.size
 

@@ -19,7 +19,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat.ops import PortableOp
-from pymc_disparity.families.template import Template, cut
+from pymc_disparity.families.structure import Template, cut
 from pymc_disparity.terms.description import Description
 
 

@@ -13,6 +13,7 @@ from pymc_disparity.inputs.probe import without_nans
 from pymc_disparity.terms.description import Description
 from pymc_disparity.terms.latent import LatentTerm
 from pymc_disparity.terms.observed import ObservedTerm
+from pymc_disparity.terms.watch import stale_message
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +55,6 @@ class Term:
 def is_term(variable: Any) -> bool:
     """Return whether a model variable is a disparity term."""
     return variable.owner is not None and isinstance(variable.owner.op, ObservedTerm | LatentTerm)
-
-
-def stale_message(name: str) -> str:
-    """Return the error for data that were changed under a precomputed estimate."""
-    return (
-        f"{name!r}: the data changed (pm.set_data) after this term's estimate was computed from "
-        "them. Build the model again, or use the calibrated form='residual', which follows "
-        "pm.Data. To predict on new data, change them in disp.unrobustify(model)."
-    )
 
 
 def terms_of(model: pm.Model) -> list[Term]:

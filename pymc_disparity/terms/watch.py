@@ -12,10 +12,41 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, evaluate, require, substitute
 from pymc_disparity.families.law import Law
+from pymc_disparity.forms.base import Form
 from pymc_disparity.inputs.arrays import is_mutable
+from pymc_disparity.inputs.record import Inputs
 
 
-def data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[TensorVariable]:
+def stale_message(name: str) -> str:
+    """Return the error for data that were changed under a precomputed estimate."""
+    return (
+        f"{name!r}: the data changed (pm.set_data) after this term's estimate was computed from "
+        "them. Build the model again, or use the calibrated form='residual', which follows "
+        "pm.Data. To predict on new data, change them in disp.unrobustify(model)."
+    )
+
+
+def watched(
+    logp: TensorVariable, name: str, inputs: Inputs, form: Form
+) -> tuple[TensorVariable, TensorVariable | None]:
+    """Return ``logp`` with its run-time checks, and a graph that is true while it is not stale."""
+    options, whole = inputs.options, inputs.rows is None
+    assert inputs.model is not None
+    variables, sources = inputs.model.basic_RVs, []
+    if not (form.follows_data and whole):
+        sources = [inputs.data, options.groups, options.covariates]
+        if not whole or options.covariates is not None:
+            # Covariates given as an array are often a copy of the pm.Data behind the parameters.
+            sources += _data_arrays(inputs.dist, variables)
+    if (fresh := _unchanged(*sources)) is not None:
+        logp = _asserting(logp, fresh, stale_message(name), variables)
+    followed = pt.as_tensor(inputs.values) if sources else inputs.vector
+    if whole and (valid := _still_valid(inputs.law, followed, variables)) is not None:
+        logp = _asserting(logp, valid, _invalid_message(name, inputs.law.discrete), variables)
+    return logp, fresh
+
+
+def _data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[TensorVariable]:
     """Return the ``pm.Data``, other than scalars, that reach a graph past the model's variables."""
     return [
         source
@@ -24,7 +55,7 @@ def data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[TensorV
     ]
 
 
-def unchanged(*sources: Any) -> TensorVariable | None:
+def _unchanged(*sources: Any) -> TensorVariable | None:
     """Return a graph that is true while the ``pm.Data`` among the sources keep today's values."""
     conditions = []
     for source in dict.fromkeys(filter(is_mutable, sources)):
@@ -39,12 +70,12 @@ def unchanged(*sources: Any) -> TensorVariable | None:
     return pt.all(conditions) if conditions else None
 
 
-def still_valid(law: Law, values: TensorVariable, variables: Sequence[Any]) -> Any:
+def _still_valid(law: Law, values: TensorVariable, variables: Sequence[Any]) -> Any:
     """Return a graph that is true while new ``pm.Data`` suit a term; None if it has none."""
     conditions = [
         pt.eq(parameter.shape[0], values.shape[0])
         for parameter in law.parameters or ()
-        if parameter.ndim and (is_mutable(values) or data_arrays(parameter, variables))
+        if parameter.ndim and (is_mutable(values) or _data_arrays(parameter, variables))
     ]
     if is_mutable(values):
         valid = pt.eq(values, pt.floor(values)) if law.discrete else ~pt.isnan(values)
@@ -52,8 +83,8 @@ def still_valid(law: Law, values: TensorVariable, variables: Sequence[Any]) -> A
     return pt.all(conditions) if conditions else None
 
 
-def invalid_message(name: str, discrete: bool) -> str:
-    """Return the error for new data that ``still_valid`` rejects."""
+def _invalid_message(name: str, discrete: bool) -> str:
+    """Return the error for new data that ``_still_valid`` rejects."""
     return (
         f"{name!r}: after pm.set_data, the data must be two or more "
         f"{'whole ' if discrete else ''}numbers, with none missing and as many as dist has rows of "
@@ -62,11 +93,11 @@ def invalid_message(name: str, discrete: bool) -> str:
     )
 
 
-def guard(
+def _asserting(
     logp: TensorVariable, condition: TensorVariable, message: str, variables: Sequence[Any]
 ) -> TensorVariable:
     """Return ``logp``, raising ``ValueError(message)`` at run time unless ``condition`` holds."""
     # The data are checked on their way in too, or a new length would first fail as a bad index.
     check = CheckAndRaise(ValueError, message)
-    checked = {source: check(source, condition) for source in data_arrays(logp, variables)}
+    checked = {source: check(source, condition) for source in _data_arrays(logp, variables)}
     return require(substitute([logp], checked, blockers=variables)[0], condition, message)

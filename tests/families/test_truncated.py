@@ -4,8 +4,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_disparity.families.quantile import quantile_residuals
-from pymc_disparity.families.tails import truncated_normal
+from pymc_disparity.families.residuals import quantile_residuals
+from pymc_disparity.families.tails.truncated import truncated_normal
 
 X = np.array([0.01, 0.5, 2.0, 3.9])
 

@@ -32,8 +32,9 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from scipy import special, stats
 
 import pymc_disparity as disp
+from pymc_disparity import _graph
 from pymc_disparity._compat.results import ARVIZ1
-from pymc_disparity.diagnostics import evaluation, importance
+from pymc_disparity.posterior import importance
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(dropped . of|fewer than 3 values|tied)")
 
@@ -56,7 +57,7 @@ def _allow_few_draws(monkeypatch):
 @pytest.fixture
 def _no_rewrites(monkeypatch):
     """Save three quarters of the time of the tests that go through every form."""
-    monkeypatch.setattr(evaluation, "INTERPRETED", Mode("py", RewriteDatabaseQuery([])))
+    monkeypatch.setattr(_graph, "INTERPRETED", Mode("py", RewriteDatabaseQuery([])))
 
 
 quick = pytest.mark.usefixtures("_no_rewrites")

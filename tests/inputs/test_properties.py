@@ -1,4 +1,4 @@
-"""Whatever is handed in, the result is a finite density and gradient, or an error of our own."""
+"""Valid input is accepted, and any input gives a finite density or an error of our own."""
 
 import traceback
 import warnings
@@ -55,6 +55,7 @@ CONTINUOUS = [
     pm.LogNormal.dist,
     lambda location, s: pm.Weibull.dist(s, pt.exp(location)),
 ]
+LOCATED = [normal, pm.Laplace.dist, pm.LogNormal.dist]
 DISCRETE = [poisson, lambda location, s: pm.Binomial.dist(12, pt.sigmoid(location))]
 UNITS = [(0, 1)] * 4 + [(1e9, 1), (0, 1e-9), (0, 1e9), (0, 1e-45), (0, 1e45), (1, 1e-15)]
 SHAPES = [(12,), (40,), (2,), (3,), (5,), (4, 3), (6, 1), (2, 2, 3)]
@@ -108,6 +109,25 @@ def test_any_data_give_a_finite_density_and_gradient_or_a_clear_error(form, data
             assert np.isfinite(function(*point)).all()
 
 
+@pytest.mark.parametrize("form", FORMS)
+@seeded(4)
+@given(data=st.data())
+def test_valid_data_are_accepted_outliers_and_gaps_included(form, data):
+    whole, shape = "count" in form, data.draw(st.sampled_from([(12,), (40,), (4, 3), (2, 3, 3)]))
+    rng = np.random.default_rng(data.draw(st.integers(0, 2**16)))
+    y = rng.poisson(4, shape).astype(float) if whole else rng.gamma(3, size=shape)
+    y.flat[:2] = data.draw(st.lists(st.sampled_from(ODD), min_size=2, max_size=2))
+    y = np.round(y) if whole else y
+    x, groups = rng.normal(size=shape), np.arange(y.size).reshape(shape) % 2
+    moving = form in ("moving groups", "literal residual")
+    family = data.draw(st.sampled_from(DISCRETE if whole else LOCATED if moving else CONTINUOUS))
+    kind = data.draw(st.sampled_from(["ned", "hellinger", "kl"]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", disp.DisparityWarning)
+        model = declared(form, y, x, groups, family, kind=kind)
+    assert np.isfinite(term_function(model, gradient=True)(1.0, 0.5, 1.0)).all()
+
+
 @seeded(10)
 @given(
     st.sampled_from(SHAPES),
@@ -120,8 +140,7 @@ def test_latent_effects_have_a_finite_density_and_gradient(shape, family, drawn,
     drawn = {"bandwidth": 0.3, **drawn, "calibrated": False} if literal else {"kind": drawn["kind"]}
     with pm.Model() as model:
         dist = family(pm.Normal("a"), pm.HalfNormal("s"))
-        if outcome(disp.Potential, "z", dist, shape=shape, **drawn) is None:
-            return
+        assert outcome(disp.Potential, "z", dist, shape=shape, **drawn) is not None
     effects = 1 + spread * np.random.default_rng(0).exponential(size=shape)
     pm.Potential("term", pm.logp(model["z"], effects, warn_rvs=False).sum(), model=model)
     assert np.isfinite(term_function(model, ["a", "s"], gradient=True)(0.5, 1.5)).all()
@@ -155,6 +174,26 @@ def test_any_options_are_taken_or_refused_and_then_leave_no_trace(drawn, observe
     assert term is not None or list(model.coords) == ["row"]
 
 
+VALID = {
+    "kind": ["ned", "hellinger", "kl"],
+    "form": ["auto", "density"],
+    "calibrated": [True, False],
+    "bandwidth": ["auto", "sj", "silverman", 0.5, 2],
+    "quadrature": ["auto", "grid", "gauss-hermite", "monte-carlo"],
+    "random_seed": [None, 3, np.random.default_rng(0)],
+    "dims": [None, "row", ("row",)],
+    "shape": [None, 6, (6,)],
+}
+
+
+@seeded(30)
+@given(st.fixed_dictionaries({}, optional={k: st.sampled_from(v) for k, v in VALID.items()}))
+def test_valid_options_are_accepted_in_any_combination(drawn):
+    with pm.Model(coords={"row": range(6)}) as model:
+        disp.Potential("y", pm.Normal.dist(), observed=[1.0, 2.5, 2.0, 4.0, 3.0, 3.3], **drawn)
+    assert list(model.named_vars) == ["y"]
+
+
 @seeded(80)
 @given(SMALL_SHAPES, SMALL_SHAPES, st.sampled_from([None, "groups", "covariates"]), SMALL_SHAPES)
 def test_shapes_are_taken_only_if_they_broadcast(own, shape, option, design):
@@ -168,6 +207,8 @@ def test_shapes_are_taken_only_if_they_broadcast(own, shape, option, design):
     except ValueError:
         fits = False
     assert (term is not None) == fits if option is None else fits or term is None
+    if option == "groups" and fits and design == shape and np.prod(own) == 1:
+        assert term is not None
 
 
 @seeded(150)
@@ -186,3 +227,6 @@ def test_arrays_of_any_dtype_are_read_exactly_or_refused(array):
 def test_a_bandwidth_is_positive_and_finite_or_refused(select, values):
     bandwidth = outcome(select, values)
     assert bandwidth is None or 0 < bandwidth < np.inf
+    ordinary = values[(abs(values) < 1e100) & (abs(values) > 1e-100)]
+    if np.unique(ordinary.round(3)).size > 1:
+        assert 0 < select(ordinary) < np.inf

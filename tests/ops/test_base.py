@@ -4,22 +4,26 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
 
 import pymc_disparity
-from pymc_disparity.ops import base, residual_kernel
-from pymc_disparity.ops.residual import ResidualScore, residual_score
+from pymc_disparity.families.special.normal import NormalScore, normal_score
+from pymc_disparity.ops import jit, linking
+from pymc_disparity.ops.disparity import KIND_CODES
+from pymc_disparity.ops.residual import fused
+from pymc_disparity.ops.residual.score import ResidualScore, residual_score
 
 SPAWNED = """
 import pickle, sys
 import numpy as np
-from pymc_disparity.ops import kde, residual_kernel
+from pymc_disparity.ops.residual import fused
 assert "jaxlib" not in sys.modules
-residual_kernel.score_and_gradient(np.zeros(3), 1)
-assert residual_kernel.score_and_gradient.stats.cache_hits
+fused.score_and_gradient(np.zeros(3), 1)
+assert fused.score_and_gradient.stats.cache_hits
 print(float(pickle.load(sys.stdin.buffer)(np.arange(3.0))))
 """
 
@@ -27,7 +31,7 @@ print(float(pickle.load(sys.stdin.buffer)(np.arange(3.0))))
 @pytest.mark.slow
 def test_a_fresh_process_finds_the_cache_and_imports_jax_only_on_demand():
     pytest.importorskip("jax")
-    expected, _ = residual_kernel.score_and_gradient(np.arange(3.0), 1)
+    expected, _ = fused.score_and_gradient(np.arange(3.0), 1)
     u = pt.dvector("u")
     function = pytensor.function([u], residual_score(u, "ned"), mode="JAX")
     child = subprocess.run(
@@ -40,17 +44,12 @@ def test_a_fresh_process_finds_the_cache_and_imports_jax_only_on_demand():
     assert float(child.stdout) == pytest.approx(expected)
 
 
-def test_cache_is_not_beside_the_source():
-    path = Path(residual_kernel.score_and_gradient.stats.cache_path)
-    assert path.is_relative_to(pytensor.config.base_compiledir)
-
-
 def test_fingerprint_follows_imported_constants(monkeypatch):
-    function = residual_kernel.score_and_gradient.py_func
-    seen = {base.fingerprint(function)}
+    function = fused.score_and_gradient.py_func
+    seen = {jit.fingerprint(function)}
     for name in ("KNEE", "TAPS"):
-        monkeypatch.setattr(residual_kernel, name, 2 * getattr(residual_kernel, name))
-        seen.add(base.fingerprint(function))
+        monkeypatch.setattr(fused, name, 2 * getattr(fused, name))
+        seen.add(jit.fingerprint(function))
     assert len(seen) == 3
 
 
@@ -63,7 +62,7 @@ def test_fingerprint_follows_the_source_of_helpers(tmp_path, monkeypatch):
         module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         monkeypatch.setitem(sys.modules, path.stem, module)
-        seen.add(base.fingerprint(module.main))
+        seen.add(jit.fingerprint(module.main))
     assert len(seen) == 2
 
 
@@ -74,6 +73,47 @@ def test_pickling_keeps_equality():
 
 def test_numba_keeps_settings_apart():
     u, values = pt.dvector("u"), np.array([0.1, -1.0, 9.0])
-    outputs = [residual_score(u, kind) for kind in residual_kernel.KIND_CODES]
-    expected = [residual_kernel.score_and_gradient(values, code)[0] for code in range(3)]
+    outputs = [residual_score(u, kind) for kind in KIND_CODES]
+    expected = [fused.score_and_gradient(values, code)[0] for code in range(3)]
     np.testing.assert_allclose(pytensor.function([u], outputs, mode="NUMBA")(values), expected)
+
+
+def test_calls_are_linked_by_symbol_here():
+    assert linking.can_link()
+
+
+@pytest.mark.parametrize(
+    "gone", ["numba.core.cgutils.get_or_insert_function", "llvmlite.binding.add_symbol"]
+)
+def test_other_numba_internals_fall_back_on_ordinary_calls(gone, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(gone)
+        assert not linking.can_link.__wrapped__()
+
+
+def test_ordinary_calls_give_the_same_values(monkeypatch):
+    monkeypatch.setattr(linking, "can_link", lambda: False)
+    monkeypatch.delattr(linking, "by_symbol")
+    x = pt.dvector("x")
+    score = pytensor.function([x], normal_score(x)[0], mode="NUMBA")
+    assert score(np.log([0.025, 0.5])) == pytest.approx([-1.959964, 0], abs=1e-6)
+
+
+def test_routines_work_where_no_cache_can_be_written(monkeypatch):
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    doubled = jit.routine(lambda x: 2 * x)
+    assert (doubled(2.0), doubled.stats.cache_path) == (4.0, None)
+
+
+def test_an_op_is_registered_without_pytensors_cache_keys(monkeypatch):
+    class Fresh(NormalScore):
+        pass
+
+    monkeypatch.delattr(linking.numba_back_end, "register_funcify_and_cache_key")
+    linking.register_with_numba(Fresh)
+    node = Fresh().make_node(pt.dvector())
+    call = linking.numba_back_end.numba_funcify(node.op, node=node)
+    assert numba.njit(lambda x: call(x)[0])(np.log([0.5])) == pytest.approx([0])

@@ -11,11 +11,11 @@ from pytensor.graph import vectorize_graph
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_disparity.ops.islands import Spread, islands
-from pymc_disparity.ops.overlap import OverlapScore, overlap_score
-from pymc_disparity.ops.residual_cells import SmoothedCounts
-from pymc_disparity.ops.residual_grid import TAPS
-from pymc_disparity.ops.windows import log_window_sums
+from pymc_disparity.ops.kde.islands import Spread, islands
+from pymc_disparity.ops.kde.overlap import OverlapScore, overlap_score
+from pymc_disparity.ops.kde.windows import log_window_sums
+from pymc_disparity.ops.residual.binning import SmoothedCounts
+from pymc_disparity.ops.residual.grid import TAPS
 
 PLAIN = "FAST_COMPILE"
 GUARDS = ["none", "each", "gentle", "mean"]

@@ -8,7 +8,7 @@ from pytensor.gradient import NullTypeGradError
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_disparity.ops.kde import log_kde, reference_log_kde
+from pymc_disparity.ops.kde.density import _dense, _prepare, log_kde
 
 BANDWIDTH = 0.2
 PLAIN = "FAST_COMPILE"
@@ -19,6 +19,10 @@ def naive(x, centres, weights):
         log_weights = np.log(weights)
     terms = stats.norm.logpdf(x[:, :, None], centres[:, None], BANDWIDTH)
     return logsumexp(terms + log_weights[:, None], axis=2)
+
+
+def reference_log_kde(x, centres, weights, bandwidth):
+    return _dense(*_prepare(x, centres, weights, bandwidth), bandwidth)
 
 
 def problem(rows=(3, 3, 3), points=7, size=60):

@@ -7,17 +7,15 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_disparity.disparities import KINDS
-from pymc_disparity.ops.residual import (
-    ResidualScoreInPlace,
+from pymc_disparity.disparities.standard import KINDS
+from pymc_disparity.ops.residual.graph import (
     compress,
-    kernel_width,
     reference_score,
     residual_deletions,
-    residual_density,
     residual_log_ratio,
-    residual_score,
 )
+from pymc_disparity.ops.residual.grid import kernel_width
+from pymc_disparity.ops.residual.score import ResidualScoreInPlace, residual_score
 
 NAMES = ["hellinger", "ned", "kl"]
 PLAIN = "FAST_COMPILE"
@@ -219,7 +217,7 @@ def test_deletions_match_brute_force(kind, monkeypatch):
     deletions = pytensor.function([u], changes, mode=PLAIN)
     width = pytensor.shared(np.float64(1))
     with monkeypatch.context() as patch:
-        patch.setattr("pymc_disparity.ops.residual_graph.kernel_width", lambda n: width)
+        patch.setattr("pymc_disparity.ops.residual.graph.kernel_width", lambda n: width)
         held = pytensor.function([u], reference_score(u, KINDS[kind].divergence), mode=PLAIN)
     dominated = np.array([0.5, 1e30, -1e40])
     for values in (ORDINARY["outliers"], ORDINARY["guarded"], EXTREME["all huge"], dominated):
@@ -229,16 +227,14 @@ def test_deletions_match_brute_force(kind, monkeypatch):
     np.testing.assert_allclose(deletions(ORDINARY["one"]), -fused(kind)(ORDINARY["one"])[0])
 
 
-def test_log_ratio_and_density():
+def test_log_ratio():
     u = ORDINARY["outliers"]
     width = 1.06 * u.size**-0.2
-    outputs = [compress(u), residual_log_ratio(u), *residual_density(u)]
-    v, log_ratio, grid, density = pytensor.function([], outputs, mode=PLAIN)()
+    outputs = [compress(u), residual_log_ratio(u)]
+    v, log_ratio = pytensor.function([], outputs, mode=PLAIN)()
     np.testing.assert_allclose(v, naive_psi(u))
     log_f = stats.norm.logpdf(v, 0, np.sqrt(1 + width**2))
     np.testing.assert_allclose(log_ratio, naive_log_kde(v, u, width) - log_f, atol=2e-3)
-    np.testing.assert_allclose(density, np.exp(naive_log_kde(grid, u, width)), atol=2e-4)
-    assert density.sum() * (grid[1] - grid[0]) == pytest.approx(1)
 
 
 def test_refusals():

@@ -4,50 +4,49 @@ Each family's function takes a float64 vector of values inside the support, at m
 and then the parameters in the order of the PyMC Op, as scalars or vectors of that length.
 """
 
-from pymc_disparity.families.tails.continuous import (
-    beta,
-    cauchy,
-    exponential,
-    gamma,
-    gumbel,
-    half_normal,
-    inverse_gamma,
-    laplace,
-    logistic,
-    student_t,
-    weibull,
-)
-from pymc_disparity.families.tails.counts import (
-    bernoulli,
-    binomial,
-    geometric,
-    negative_binomial,
-    poisson,
-)
-from pymc_disparity.families.tails.generic import from_logcdf
-from pymc_disparity.families.tails.records import ContinuousTail, CountTail, Tail
-from pymc_disparity.families.tails.truncated import truncated_normal
+from typing import Any, NamedTuple
 
-__all__ = [
-    "ContinuousTail",
-    "CountTail",
-    "Tail",
-    "bernoulli",
-    "beta",
-    "binomial",
-    "cauchy",
-    "exponential",
-    "from_logcdf",
-    "gamma",
-    "geometric",
-    "gumbel",
-    "half_normal",
-    "inverse_gamma",
-    "laplace",
-    "logistic",
-    "negative_binomial",
-    "poisson",
-    "student_t",
-    "truncated_normal",
-    "weibull",
-]
+
+class ContinuousTail(NamedTuple):
+    """One tail at each continuous value, chosen so that its mass is not close to 1.
+
+    Attributes
+    ----------
+    upper : TensorVariable of bool
+        Whether the tail lies above the value.
+    log_mass : TensorVariable
+        The log probability of that tail.
+    log_ratio : TensorVariable
+        `log_mass` less the log density, worked out without subtracting the two.
+    valid : TensorVariable of bool
+        Whether the parameters are in their range.
+    """
+
+    upper: Any
+    log_mass: Any
+    log_ratio: Any
+    valid: Any
+
+
+class CountTail(NamedTuple):
+    """One tail at each count, chosen so that its mass is not close to 1.
+
+    Attributes
+    ----------
+    upper : TensorVariable of bool
+        Whether the tail lies above the count.
+    log_pmf : TensorVariable
+        The log probability of the count itself.
+    ratio : TensorVariable
+        The probability strictly beyond the count over that of the count. It can be zero.
+    valid : TensorVariable of bool
+        Whether the parameters are in their range.
+    """
+
+    upper: Any
+    log_pmf: Any
+    ratio: Any
+    valid: Any
+
+
+Tail = ContinuousTail | CountTail

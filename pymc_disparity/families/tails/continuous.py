@@ -5,11 +5,14 @@ from typing import Any
 
 import pytensor.tensor as pt
 
+from pymc_disparity.families.special.incomplete import beta_tail_ratio, gamma_tail_ratio
+from pymc_disparity.families.special.pointwise import as_float
+from pymc_disparity.families.special.stirling import log_beta, log_gamma_peak
+from pymc_disparity.families.tails import ContinuousTail
 from pymc_disparity.families.tails.parameters import (
     MAX_SHAPE,
     MIN_SHAPE,
     SMALL_SHAPE,
-    as_float,
     clip,
     exceeds,
     log_of,
@@ -18,8 +21,6 @@ from pymc_disparity.families.tails.parameters import (
     sign_of,
     standardise,
 )
-from pymc_disparity.families.tails.records import ContinuousTail
-from pymc_disparity.ops.special import beta_tail_ratio, gamma_tail_ratio, log_beta, log_gamma_peak
 
 LOG_2 = math.log(2)
 # The gradient in ν holds (z/ν)², which must not overflow.

@@ -10,12 +10,15 @@ from typing import Any
 
 import pytensor.tensor as pt
 
+from pymc_disparity.families.special.incomplete import beta_tail_ratio, gamma_tail_ratio
+from pymc_disparity.families.special.pointwise import as_float
+from pymc_disparity.families.special.stirling import log_beta
+from pymc_disparity.families.tails import CountTail
 from pymc_disparity.families.tails.continuous import log_gamma_density
 from pymc_disparity.families.tails.parameters import (
     MAX_SHAPE,
     MIN_SHAPE,
     SMALL_SHAPE,
-    as_float,
     clip,
     exceeds,
     log_odds_of,
@@ -24,8 +27,6 @@ from pymc_disparity.families.tails.parameters import (
     saturate,
     sign_of,
 )
-from pymc_disparity.families.tails.records import CountTail
-from pymc_disparity.ops.special import beta_tail_ratio, gamma_tail_ratio, log_beta
 
 
 def poisson(x: Any, mu: Any) -> CountTail:

@@ -7,22 +7,19 @@ nothing is gained by running away.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad
+from pytensor.gradient import DisconnectedType, grad
+from pytensor.graph.basic import Apply
 
-from pymc_disparity.families.tails.parameters import (
-    LARGEST,
-    MIN_SCALE,
-    TINY,
-    as_float,
-    clip,
-    sign_of,
-)
-from pymc_disparity.families.tails.records import ContinuousTail, CountTail, Tail
-from pymc_disparity.ops.special.barrier import Barrier
+from pymc_disparity.families.special.pointwise import as_float
+from pymc_disparity.families.tails import ContinuousTail, CountTail, Tail
+from pymc_disparity.families.tails.parameters import LARGEST, MIN_SCALE, TINY, clip, sign_of
+from pymc_disparity.ops.base import NumbaOp
+from pymc_disparity.ops.jit import routine
 
 # The log masses between which the local rate takes over, gradually so that there is no jump. The
 # upper tail is a difference from 1, and the lower may be the log of a number about to underflow.
@@ -91,3 +88,41 @@ def _log_mass(log_cdf: Any, upper: Any, log_pmf: Any) -> Any:
     """Return the log mass of the tail, the count's own included if there is one."""
     above = -pt.expm1(log_cdf) + (0 if log_pmf is None else pt.exp(log_pmf))
     return pt.switch(upper, pt.log(pt.maximum(above, MIN_SCALE)), log_cdf)
+
+
+@routine
+def _copy(x: np.ndarray) -> np.ndarray:
+    return x.copy()
+
+
+class Barrier(NumbaOp):
+    """Copy a vector, and hide it from differentiation.
+
+    PyMC's rewrites remove `disconnected_grad` before the gradient is taken. Zeros then flow back
+    in its place, and turn into NaN wherever a derivative behind it is infinite.
+    """
+
+    __props__ = ()
+    routine = staticmethod(_copy)
+
+    def make_node(self, x: Any) -> Apply:
+        """Keep the input's type."""
+        return Apply(self, [x], [x.type()])
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+        """Keep the input's shape."""
+        return list(input_shapes)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Declare that the output does not depend on the input."""
+        return [[False]]
+
+    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+        """Pass nothing back."""
+        return [DisconnectedType()()]
+
+    def jax(self, *inputs: Any) -> Any:
+        """Stop JAX's own gradient too."""
+        import jax
+
+        return jax.lax.stop_gradient(inputs[0])

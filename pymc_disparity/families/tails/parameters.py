@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_disparity.ops.special.pointwise import as_float
+from pymc_disparity.families.special.pointwise import as_float
 
 # Standardised values and cumulative hazards are exact up to this size. It leaves room for the
 # largest value (1e100) on a small scale, and its square is finite.

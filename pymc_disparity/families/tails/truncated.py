@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_disparity.families.tails.parameters import as_float, clip
-from pymc_disparity.families.tails.records import ContinuousTail
+from pymc_disparity.families.special.pointwise import as_float
+from pymc_disparity.families.tails import ContinuousTail
+from pymc_disparity.families.tails.parameters import clip
 
 # Standardised values are held here, so that their squares stay finite.
 _FARTHEST = 1e60

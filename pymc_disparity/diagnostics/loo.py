@@ -1,0 +1,236 @@
+"""Leave-one-out cross-validation for terms that are not a sum over their values."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pandas.api.types import infer_dtype
+from pytensor.tensor.variable import TensorVariable
+from scipy.special import logsumexp
+
+from pymc_disparity._compat.results import loo_result
+from pymc_disparity._graph import Array, substitute
+from pymc_disparity._warnings import naming, warn
+from pymc_disparity.inputs.probe import at_random_points, shape_of
+from pymc_disparity.posterior.draws import Draws, log_density_of
+from pymc_disparity.posterior.importance import good_k, harmless, smoothed
+from pymc_disparity.posterior.labels import layout_of, per_value
+from pymc_disparity.posterior.lookup import model_of, one_observed, require_values, whole_of
+from pymc_disparity.posterior.provenance import own_draws, require_defined
+from pymc_disparity.terms.term import Term
+
+# Values are taken in chunks. A chunk's table of draws holds this many doubles twice (320 MB), and
+# each of the several tables of one draw's deletions this many.
+_TABLE_CELLS = 20_000_000
+_DELETION_CELLS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """The graphs that cross-validation needs.
+
+    Attributes
+    ----------
+    shape, rows
+        The shape of all the values, and the flat positions of those not missing, or None for all.
+    log_density
+        The ordinary log density of each value that is not missing.
+    deletions
+        Maps indices into these to the change in the model's log density on leaving each out.
+    cells
+        How many numbers the computation of one deletion holds.
+    """
+
+    name: str
+    dims: Any
+    shape: tuple[int, ...]
+    rows: Array | None
+    log_density: TensorVariable
+    deletions: Callable[[TensorVariable], TensorVariable]
+    cells: Any = 1
+
+
+def loo(
+    idata: Any,
+    model: pm.Model | None = None,
+    *,
+    var_name: str | None = None,
+    exclude: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Estimate the leave-one-out log predictive density, by Pareto-smoothed importance sampling.
+
+    A term L is not a sum over values, so ``az.loo`` does not apply. Here the importance ratio of
+    value i is exp(L without i − L), bandwidths and any trend held fixed, and the density that
+    predicts it is the ordinary one. Pareto k is the larger of that of the ratios and that of their
+    product with the density. For an ordinary observed variable all this is the usual estimate.
+
+    A robust fit gives its outliers almost no density, and they then decide the total. To compare
+    models on the other values, pass the same ``exclude`` for each.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of sampling ``model``. It needs no ``log_likelihood`` group.
+    model : pm.Model, optional
+        With or without terms; by default that of the enclosing ``with`` block.
+    var_name : str, optional
+        The observed variable or term to predict, if there are several.
+    exclude : array_like of bool, optional
+        In the shape of the values: True for those that are not to be scored, such as
+        ``disp.outlier_weights(...)["y"] < 0.1``. They stay in the fit.
+    progressbar : bool, default True
+        Whether long work shows a progress bar.
+
+    Returns
+    -------
+    ELPDData
+        As from ``az.loo(..., pointwise=True)``, for ``az.compare``. If values are missing or
+        excluded, the pointwise results are flat, and labelled by position.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import xarray as xr
+    >>> import pymc_disparity as disp
+    >>> light = disp.datasets.newcomb()
+    >>> with pm.Model() as model:
+    ...     y = disp.NED("y", pm.Normal.dist(pm.Normal("mu", 0, 100), 5), observed=light)
+    >>> draws = np.random.default_rng(0).normal(27.7, 0.65, (1, 400))
+    >>> idata = xr.Dataset({"mu": (("chain", "draw"), draws)})  # or disp.sample()
+    >>> outliers = disp.outlier_weights(idata, model)["y"] < 0.1
+    >>> disp.loo(idata, model, exclude=outliers).n_data_points
+    64
+    """
+    model = model_of(model)
+    subject = one_observed(model, var_name, "var_name")
+    observed = _of_term(model, subject) if isinstance(subject, Term) else None
+    draws = own_draws(idata, model, [subject], progressbar=progressbar)
+    limit, observed = good_k(len(draws)), observed or _of_ordinary(model, subject)
+    layout = layout_of(model, observed.name, observed.dims, observed.shape)
+    positions = np.arange(layout.size) if observed.rows is None else observed.rows
+    scored = np.flatnonzero(~_excluded(exclude, layout, positions))
+    if not scored.size:
+        raise ValueError("exclude leaves no value to score; it is True for those to leave out")
+
+    elpd, fitted, pareto_k = np.array(list(_scores(draws, observed, scored))).T
+    _warn_of_scores(observed.name, elpd, pareto_k > limit, limit)
+    with np.errstate(all="ignore"):
+        return loo_result(
+            _place(elpd, positions[scored], layout),
+            _place(pareto_k, positions[scored], layout),
+            p=float((fitted - elpd)[np.isfinite(elpd)].sum()),
+            n_samples=len(draws),
+            warning=bool((pareto_k > limit).any()),
+            good_k=limit,
+        )
+
+
+def _scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[tuple[float, ...]]:
+    """Yield each value's log predictive density without it and with it, and its Pareto k."""
+    [[cells]] = at_random_points(draws.model, [observed.cells], 1)
+    length = max(min(_TABLE_CELLS // len(draws), _DELETION_CELLS // int(cells)), 1)
+    chunks = [scored[start : start + length] for start in range(0, scored.size, length)]
+    rows = pt.lvector("rows")
+    graphs = [observed.deletions(rows), observed.log_density[rows]]
+    results = draws.each(graphs, "Leaving each value out", {rows: chunks})
+    for chunk in chunks:
+        table = np.empty((len(draws), 2, chunk.size))
+        for draw, result in enumerate(islice(results, len(draws))):
+            table[draw] = result
+        require_defined(observed.name, table)
+        for log_ratios, log_density in table.T:
+            log_weights, k = smoothed(log_ratios)
+            if np.isneginf(log_density).all():
+                yield -np.inf, -np.inf, k
+                continue
+            # An outlier's ratios are tame, yet its density may rest on the one widest draw. For
+            # a likelihood the product is constant.
+            product = log_ratios + log_density
+            k = k if harmless(product) else max(k, smoothed(product)[1])
+            fitted = logsumexp(log_density) - np.log(len(draws))
+            yield logsumexp(log_weights + log_density), fitted, k
+
+
+def _excluded(exclude: Any, layout: xr.DataArray, positions: Array) -> Array:
+    """Return whether to leave out the value at each position; dropped rows may hold anything."""
+    if exclude is None:
+        return np.zeros(positions.size, dtype=bool)
+    if isinstance(exclude, xr.Dataset):
+        raise TypeError(f"exclude must be one array, not a Dataset; select [{layout.name!r}]")
+    flags, missing = (x.ravel()[positions] for x in per_value(exclude, "exclude", layout))
+    if missing.any() or infer_dtype(flags) != "boolean":
+        raise ValueError(
+            f"exclude must be True or False for each value of {layout.name!r}, but holds "
+            f"{'missing entries' if missing.any() else flags[0]}; pass a condition such as "
+            "weights < 0.1"
+        )
+    return flags.astype(bool)
+
+
+def _place(numbers: Array, positions: Array, layout: xr.DataArray) -> xr.DataArray:
+    """Label the numbers. ``az.compare`` cannot take NaN, so those with gaps stay flat."""
+    if positions.size == layout.size:
+        return layout.copy(data=numbers.reshape(layout.shape))
+    if layout.ndim == 1:
+        return layout[positions].copy(data=numbers)
+    dim = f"{layout.name}_position"
+    indices = [xr.DataArray(i, {dim: positions}) for i in np.unravel_index(positions, layout.shape)]
+    return layout[tuple(indices)].copy(data=numbers)
+
+
+def _warn_of_scores(name: str, elpd: Array, unreliable: Array, limit: float) -> None:
+    if impossible := np.count_nonzero(np.isneginf(elpd)):
+        warn(
+            f"{name!r}: the model gives {impossible} of {elpd.size} values no density at all, so "
+            "the score is −inf. Leave them out of every model's score with exclude."
+        )
+    if unreliable.any():
+        warn(
+            f"{name!r}: Pareto k is above {limit:.2f} for {unreliable.sum()} of {elpd.size} "
+            "values, so their scores are unreliable. Refit without each of "
+            "them (see pareto_k), or leave them out of every model's score with exclude."
+        )
+
+
+def _of_term(model: pm.Model, term: Term) -> Pointwise:
+    form, law, values = term.form, term.law, term.values
+    require_values(term)
+    with naming(term.name):
+        cells = form.deletion_cells(law, values)
+    log_density = law.raw_logp(values[:, None])[:, 0]
+    return Pointwise(
+        term.name,
+        term.dims,
+        shape_of(model, term.data),
+        term.description.rows,
+        # Some densities are NaN at infinity.
+        pt.switch(pt.isinf(values), -np.inf, log_density),
+        lambda rows: form.deletions(law, values, rows),
+        cells,
+    )
+
+
+def _of_ordinary(model: pm.Model, rv: TensorVariable) -> Pointwise:
+    log_density = log_density_of(model, rv)
+    whole, rows = whole_of(model, rv), None
+    if whole is rv:
+        shape = shape_of(model, log_density)
+    else:
+        # Exactly the imputed positions change with the imputed part.
+        imputed = model[f"{whole.name}_unobserved"]
+        [moved] = substitute([whole], {imputed: imputed + 1})
+        [[kept]] = at_random_points(model, [pt.eq(whole, moved)], 1)
+        shape, rows = kept.shape, np.flatnonzero(kept)
+        if shape_of(model, log_density) != rows.shape:
+            raise ValueError(f"{whole.name!r} is multivariate and has missing values; use az.loo")
+    dims, flat = model.named_vars_to_dims.get(whole.name), log_density.ravel()
+    return Pointwise(
+        whole.name, dims and dims[: len(shape)], shape, rows, flat, lambda rows: -flat[rows]
+    )

@@ -1,0 +1,1 @@
+"""Special functions for tail probabilities that underflow, with their derivatives."""

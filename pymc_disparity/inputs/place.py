@@ -1,0 +1,143 @@
+"""A term's place in its model: its name, its dimensions and the shape of its distribution."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity.families.support import check_distribution, check_precision
+from pymc_disparity.inputs.arrays import as_numbers
+from pymc_disparity.inputs.design import Shape, broadcasts_to
+from pymc_disparity.inputs.probe import at_random_points, shape_of
+
+_RESERVED_DIMS = ("chain", "draw", "__sample__")
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where a term is to stand: its model and name, and the ``dims`` and ``shape`` asked for.
+
+    ``sized`` says that the distribution has its final shape, as one from another model has.
+    """
+
+    model: pm.Model
+    name: str
+    dims: Any = None
+    shape: Any = None
+    sized: bool = False
+
+    def check(self, dist: Any) -> None:
+        """Refuse a name that is taken and a distribution that no term can take."""
+        model, name = self.model, self.name
+        if not isinstance(name, str):
+            raise TypeError("the first argument must be the term's name, and the second its dist")
+        if not name or name.endswith(":") or "/" in name:
+            raise ValueError("a name must not be empty, end in ':' or hold '/'; choose another")
+        full_name = model.name_for(name)
+        if model.named_vars.tree_contains(full_name) or full_name in model.coords:
+            raise ValueError(
+                "the model already has a variable or a dimension of this name; choose another"
+            )
+        if isinstance(dist, TensorVariable) and dist in model.root.basic_RVs:
+            raise ValueError(
+                f"dist is the registered variable {dist.name!r}; pass an unnamed distribution, "
+                "pm.Normal.dist(mu, sigma) rather than pm.Normal('name', mu, sigma), or swap an "
+                "existing variable's term with disp.robustify"
+            )
+        check_distribution(dist)
+        check_precision()
+        for root in graph_inputs([dist]):
+            if not isinstance(root, Constant | SharedVariable):
+                raise ValueError(
+                    f"dist depends on the symbolic input {root}, which has no value; write it in "
+                    "the model's variables and data"
+                )
+
+    def fit(self, dist: TensorVariable, data: Shape | None) -> tuple[TensorVariable, Any, Shape]:
+        """Return ``dist`` in the shape asked for, the dims, and the shape of the values."""
+        model, (dims, shape) = self.model, self._requested(data)
+        shape = None if self.sized else shape
+        root = model.root
+        own = shape_of(root, dist)
+        wanted = None if shape is None else _lengths(root, shape)
+        if data is not None and wanted is not None and wanted != data:
+            raise ValueError(
+                f"observed has shape {data}, but dims or shape ask for {wanted}; make them agree"
+            )
+        final = next(option for option in (data, wanted, own) if option is not None)
+        if not broadcasts_to(own, final):
+            source = "dims or shape ask for" if data is None else "observed has shape"
+            raise ValueError(
+                f"dist has shape {own}, but {source} {final}; its parameters must broadcast to that"
+            )
+        if dims is not None:
+            known = _lengths(
+                root, [model.dim_lengths.get(d, n) for d, n in zip(dims, final, strict=False)]
+            )
+            if len(dims) != len(final) or known != final:
+                raise ValueError(
+                    f"the values have shape {final}, but dims {dims} stand for {known}; give one "
+                    "dimension of the right length to each axis"
+                )
+        return (dist if shape is None else change_dist_size(dist, shape)), dims, final
+
+    def _requested(self, data: Shape | None) -> tuple[Any, Any]:
+        """Return the dims as a tuple, and the symbolic shape that is asked for, or None."""
+        model, name = self.model, self.name
+        dims, shape = _as_tuple(self.dims), _as_tuple(self.shape)
+        if dims is not None and not all(isinstance(dim, str) for dim in dims):
+            raise TypeError(f"dims must be names of dimensions, not {dims!r}")
+        if shape is not None and not all(map(_is_length, shape)):
+            raise ValueError(f"shape must hold non-negative integers, not {shape!r}")
+        unknown = [dim for dim in dims or () if dim not in model.dim_lengths]
+        for dim in unknown:
+            taken = dim == model.name_for(name) or model.named_vars.tree_contains(dim)
+            if taken or dim in _RESERVED_DIMS or unknown.count(dim) > 1:
+                raise ValueError(f"the name {dim!r} is taken, so a new dimension needs another")
+        if unknown and shape is None and data is None:
+            raise ValueError(
+                f"the model has no dimension {unknown[0]!r}; add it to coords, or pass shape"
+            )
+        if shape is None and dims is not None and not unknown:
+            shape = tuple(model.dim_lengths[dim] for dim in dims)
+        return dims, shape
+
+
+def _as_tuple(option: Any) -> tuple[Any, ...] | None:
+    if isinstance(option, TensorVariable | np.ndarray):
+        return tuple(option) if option.ndim else (option[()],)
+    if isinstance(option, list | tuple):
+        return tuple(option)
+    return None if option is None else (option,)
+
+
+def _is_length(length: Any) -> bool:
+    if isinstance(length, TensorVariable):
+        return length.ndim == 0 and "int" in length.dtype
+    return np.issubdtype(type(length), np.integer) and bool(length >= 0)
+
+
+def _lengths(model: pm.Model, shape: Any) -> Shape:
+    lengths = [pt.as_tensor(length) for length in shape]
+    return tuple(int(n) for n in at_random_points(model, lengths, 1)[0]) if lengths else ()
+
+
+def check_initval(model: pm.Model, variable: TensorVariable, initval: Any) -> Any:
+    """Return a latent term's initial value, with numbers broadcast to its shape."""
+    if isinstance(initval, str) and initval not in ("support_point", "prior"):
+        raise ValueError(f"initval must be numbers, 'support_point' or 'prior', not {initval!r}")
+    if initval is None or isinstance(initval, str | TensorVariable):
+        return initval
+    numbers, shape = as_numbers(initval, "initval"), shape_of(model.root, variable)
+    if not broadcasts_to(numbers.shape, shape):
+        raise ValueError(f"initval has shape {numbers.shape}, but the variable has shape {shape}")
+    if not np.isfinite(numbers).all():
+        raise ValueError("initval holds a missing or infinite entry; give finite numbers")
+    return np.broadcast_to(numbers, shape).copy()

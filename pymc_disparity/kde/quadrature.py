@@ -1,0 +1,169 @@
+"""The three quadrature rules. Each returns the log masses that g and f put on its nodes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
+from scipy import special
+
+from pymc_disparity._graph import Array
+from pymc_disparity.kde.estimate import Estimate, sort_rows
+from pymc_disparity.kde.grid import SMOOTHING_REACH, LogDensity, smooth_at, smooth_grid, tabulate
+from pymc_disparity.ops.kde.overlap import capped
+
+# Trapezoid nodes to a bandwidth: two integrate a smooth density to about 1e-8.
+GRID_DENSITY = 2
+# A corner or a jump in the model density converges only quadratically, and gets this many more.
+KINK_REFINEMENT = 8
+# The paper's Gauss–Hermite count is the least default, and the greatest bounds the cost.
+HERMITE_NODES = (80, 2000)
+MONTE_CARLO_NODES = 1000
+
+
+@dataclass(frozen=True)
+class Target:
+    """The model's side of a comparison, on the working scale.
+
+    Attributes
+    ----------
+    unsmoothed
+        Maps points of shape (blocks or 1, points) to the log density there.
+    centre, spread
+        Where Gauss–Hermite nodes are laid; they broadcast with (blocks, 1).
+    smoothing
+        The bandwidth with which the density is still to be convolved, or None.
+    refinement
+        How many times finer than usual a grid for this density must be.
+    """
+
+    unsmoothed: LogDensity
+    centre: Any
+    spread: Any
+    smoothing: float | None = None
+    refinement: int = 1
+
+    def log_density(self, x: TensorVariable) -> TensorVariable:
+        """Return the log of the density that g is compared with."""
+        if self.smoothing is None:
+            return self.unsmoothed(x)
+        return smooth_at(self.unsmoothed, x, self.smoothing, GRID_DENSITY * self.refinement)
+
+
+class Masses(NamedTuple):
+    """Nodes, their log weights, and the log masses of g and f; shapes (blocks or 1, nodes).
+
+    ``uncapped`` is ``log_q`` before its sum was held to 1, where a rule did so.
+    """
+
+    nodes: TensorVariable
+    log_weights: TensorVariable
+    log_p: TensorVariable
+    log_q: TensorVariable
+    uncapped: TensorVariable | None = None
+
+
+def _masses(nodes: Any, log_weights: Any, log_g: Any, log_f: Any) -> Masses:
+    log_p, log_q = log_g + log_weights, log_f + log_weights
+    return Masses(*map(pt.as_tensor, (nodes, log_weights, log_p, capped(log_q), log_q)))
+
+
+@dataclass(frozen=True)
+class Trapezoid:
+    """The trapezoid rule on the islands where g has mass."""
+
+    density: int = GRID_DENSITY
+
+    def masses(self, estimate: Estimate, target: Target) -> Masses:
+        """Apply the rule."""
+        if target.smoothing is None or estimate.moves:
+            finer = target.refinement if target.smoothing is None else 1
+            grid = tabulate(estimate, self.density * finer)
+            log_f = target.log_density(pt.as_tensor(grid.nodes))
+        else:
+            grid = tabulate(estimate, self.density, margin=SMOOTHING_REACH * self.density)
+            log_f = smooth_grid(
+                target.unsmoothed, grid, target.smoothing, self.density, target.refinement
+            )
+        return _masses(grid.nodes, grid.log_widths, grid.log_density, log_f)
+
+
+@dataclass(frozen=True)
+class GaussHermite:
+    """Nodes μ + √2·σ·ξ that move with the model; the gradient flows through them."""
+
+    nodes: int
+
+    @classmethod
+    def resolving(cls, bandwidth: float, spread: float) -> "GaussHermite":
+        """Return the rule whose central nodes, π·spread/√N apart, are as close as the grid's."""
+        return cls(int(np.clip((np.pi * GRID_DENSITY * spread / bandwidth) ** 2, *HERMITE_NODES)))
+
+    def masses(self, estimate: Estimate, target: Target) -> Masses:
+        """Apply the rule."""
+        roots, log_weights = _hermite_rule(self.nodes)
+        width = np.sqrt(2) * pt.as_tensor(target.spread)
+        nodes = target.centre + width * roots[None]
+        log_g, log_f = estimate.log_density(nodes), target.log_density(nodes)
+        return _masses(nodes, pt.log(width) + log_weights[None], log_g, log_f)
+
+
+def _hermite_rule(count: int) -> tuple[Array, Array]:
+    """Return the roots ξ and log(w·exp(ξ²)), the weights for a plain integral."""
+    roots, weights = special.roots_hermite(count)
+    # Where w underflows, w·exp(ξ²) is the local spacing to four digits.
+    sound = weights > 1e-250
+    exact = np.log(np.where(sound, weights, 1.0)) + roots**2
+    return roots, np.where(sound, exact, np.log(np.gradient(roots)))
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """Fixed draws from g: a kernel picked by its weight, plus a bandwidth times a normal draw.
+
+    Both choices are stratified, which leaves the rule unbiased and cuts its error.
+    """
+
+    nodes: int = MONTE_CARLO_NODES
+    seed: int = 0
+
+    def masses(self, estimate: Estimate, target: Target) -> Masses:
+        """Apply the rule."""
+        rng = np.random.default_rng(self.seed)
+        strata = np.arange(self.nodes)
+        quantiles = (strata + rng.uniform()) / self.nodes
+        # A golden-ratio sequence spreads the draws evenly within each kernel.
+        noise = special.ndtri(np.clip(golden_sequence(strata, rng.uniform()), 1e-12, None))
+        pick = _pick_moving if estimate.moves else _pick_fixed
+        nodes = pt.as_tensor(pick(estimate, quantiles) + estimate.kernel_sd * noise)
+        log_g = estimate.log_density(nodes)
+        log_weights = pt.log(estimate.weights.sum(axis=1, keepdims=True) / self.nodes) - log_g
+        # The model's masses are left as they are: their sum is far noisier than the overlap.
+        log_p, log_q = log_g + log_weights, target.log_density(nodes) + log_weights
+        return Masses(nodes, log_weights, log_p, log_q)
+
+
+def _pick_fixed(estimate: Estimate, quantiles: Array) -> Array:
+    order = np.argsort(estimate.centres, axis=1, kind="stable")
+    cumulative = np.cumsum(np.take_along_axis(estimate.weights, order, axis=1), axis=1)
+    picks = np.array([np.searchsorted(row, quantiles * row[-1]) for row in cumulative])
+    return np.take_along_axis(np.take_along_axis(estimate.centres, order, axis=1), picks, axis=1)
+
+
+def _pick_moving(estimate: Estimate, quantiles: Array) -> TensorVariable:
+    """Pick by rank among the kernels in use, which all have the same weight."""
+    blocks, kernels = estimate.moving_shape
+    used = pt.as_tensor(estimate.weights) > 0
+    [centres] = sort_rows(pt.switch(used, estimate.centres, np.inf), estimate.centres)
+    picks = pt.floor(used.sum(axis=1, keepdims=True) * quantiles).astype("int64")
+    picks += kernels * np.arange(blocks)[:, None]
+    return centres.ravel()[picks.ravel()].reshape((blocks, quantiles.size))
+
+
+def golden_sequence(index: Any, offset: float) -> Any:
+    """Return numbers that are each uniform for a uniform offset, and evenly spread in any run."""
+    return (offset + index * (np.sqrt(5) - 1) / 2) % 1.0
+
+
+Rule = Trapezoid | GaussHermite | MonteCarlo

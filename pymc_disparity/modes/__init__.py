@@ -1,0 +1,110 @@
+"""The maximum D-a-posteriori estimate."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_random_generator
+
+from pymc_disparity._graph import Array
+from pymc_disparity.modes.optimiser import maximise
+from pymc_disparity.modes.search import Mode, ModeSearch
+from pymc_disparity.posterior.lookup import robust_model
+
+# Leaves a mode within about a thousandth of a standard deviation.
+_FINAL_GAIN = 1e-6
+
+
+class ModeSummary(NamedTuple):
+    """A mode: its variables, its log density, and its estimated share of the posterior's mass."""
+
+    point: dict[str, Array]
+    height: float
+    share: float
+
+
+class Mdap(dict[str, Array]):
+    """The best mode's variables by name. ``modes`` lists every distinct mode, the best first."""
+
+    modes: list[ModeSummary]
+
+
+def find_mdap(
+    model: pm.Model | None = None,
+    *,
+    prior: bool = True,
+    subsets: int | None = None,
+    random_seed: Any = 0,
+) -> Mdap:
+    """Find the modes of a D-posterior, by climbing from many starts.
+
+    The starts are the ordinary fit, and ordinary fits to small random subsets that are refined on
+    the half of the data that they fit best. As in ``pm.find_MAP``, the density has no Jacobian.
+    Discrete variables stay at their initial values. A hierarchical model has no useful joint mode,
+    so there the density is averaged over the effects, and a "mode" is the centre of a basin.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        A model with disparity terms; by default the one in context.
+    prior : bool
+        False leaves out the priors, which gives the minimum disparity estimate.
+    subsets : int, optional
+        How many random subsets to fit; by default 15 to 60, rising with the number of parameters.
+    random_seed : int or numpy.random.Generator
+        Seeds the subsets.
+
+    Returns
+    -------
+    dict
+        The best mode's variables, as from ``pm.find_MAP``. Its attribute ``modes`` lists all the
+        distinct modes, each with ``point``, ``height`` (log density) and ``share`` (of the mass,
+        by Laplace's approximation). The best has the largest share; with no prior, the greatest
+        height.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_disparity as disp
+    >>> flies = [0] * 23 + [1] * 7 + [2] * 3 + [91]
+    >>> with pm.Model():
+    ...     y = disp.Hellinger("y", pm.Poisson.dist(pm.Exponential("rate", 0.1)), observed=flies)
+    ...     estimate = disp.find_mdap(prior=False)
+    >>> round(float(estimate["rate"]), 3)
+    0.364
+    """
+    model = robust_model(model)
+    if subsets is not None and (not isinstance(subsets, int | np.integer) or subsets < 0):
+        raise ValueError(f"subsets must be a whole number, zero or more, not {subsets!r}")
+    if not model.continuous_value_vars:
+        raise ValueError("the model has no continuous free variable to optimise; use disp.sample")
+    search = ModeSearch(model, prior)
+    if search.hierarchical and not prior:
+        raise ValueError(
+            "a model with random effects has no minimum disparity estimate, because their "
+            "distribution is a prior; leave prior=True"
+        )
+    search.run(get_random_generator(random_seed), subsets)
+    if not search.modes:
+        raise ValueError(
+            "the log density or its gradient is not finite at any starting point; look for the "
+            "cause with model.debug(), or give the variables an initval"
+        )
+    masses = np.exp([mode.log_mass - search.modes[0].log_mass for mode in search.modes])
+    modes = [
+        _mode(search, mode, float(mass / masses.sum()))
+        for mode, mass in zip(search.modes, masses, strict=True)
+    ]
+    if not prior:
+        modes.sort(key=lambda mode: -mode.height)
+    result = Mdap(modes[0].point)
+    result.modes = modes
+    return result
+
+
+def _mode(search: ModeSearch, mode: Mode, share: float) -> ModeSummary:
+    vector, height, metric = mode.optimum
+    if not search.hierarchical:
+        with np.errstate(all="ignore"):
+            vector, height, _ = maximise(search.natural_height, vector, metric, _FINAL_GAIN)
+    return ModeSummary(search.parameters.everything(vector[: search.size]), float(height), share)

@@ -1,0 +1,154 @@
+"""A model's continuous free variables, as one unconstrained vector."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.scalar import Identity, Mul, TrueDiv
+from pytensor.tensor.math import Dot
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._graph import Array, Evaluator, substitute
+from pymc_disparity.inputs.probe import parents
+from pymc_disparity.terms import is_term, terms_of
+
+# Past this many coordinates, a subset that determines them all is hardly ever free of outliers.
+_LARGEST_CORE = 30
+
+
+class Parameters:
+    """The layout of the vector. Discrete variables are held at their initial values.
+
+    Attributes
+    ----------
+    positions
+        Each continuous variable's coordinates.
+    effects
+        The coordinates of random effects.
+    core
+        The few coordinates that subsets of the data can determine: no effects, no long arrays.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        self.vector = pt.vector("vector", dtype="float64")
+        self.positions: dict[TensorVariable, Array] = {}
+        self._pieces: dict[TensorVariable, TensorVariable] = {}
+        point, starts, size = model.initial_point(random_seed=0), [np.zeros(0)], 0
+        for rv in model.free_RVs:
+            value = model.rvs_to_values[rv]
+            start = point[value.name]
+            if not value.dtype.startswith("float"):
+                self._pieces[value] = pt.as_tensor(start)
+                continue
+            piece = self.vector[size : size + start.size].reshape(start.shape)
+            self._pieces[value] = pt.specify_shape(piece, start.shape).astype(value.dtype)
+            self.positions[rv] = np.arange(size, size + start.size)
+            starts.append(start.ravel())
+            size += start.size
+        self.start = np.concatenate(starts)
+
+        effects = random_effects(model)
+        varying = [rv for rv, own in self.positions.items() if rv in effects and own.size > 1]
+        fixed = [rv for rv in self.positions if rv not in varying]
+        fixed.sort(key=lambda rv: self.positions[rv].size)
+        fits = np.cumsum([self.positions[rv].size for rv in fixed]) <= _LARGEST_CORE
+        self.effects = self.coordinates(varying)
+        self.core = self.coordinates([rv for rv, fit in zip(fixed, fits, strict=True) if fit])
+
+    def coordinates(self, variables: Sequence[TensorVariable]) -> Array:
+        """Return the coordinates of these variables, in order."""
+        own = [self.positions[rv] for rv in self.positions if rv in variables]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *own])
+
+    def express(self, graphs: Sequence[Any]) -> list[TensorVariable]:
+        """Return graphs in the model's variables, or in their values, as graphs in the vector."""
+        return substitute(self.model.replace_rvs_by_values(graphs), self._pieces)
+
+    def point(self, vector: Array) -> dict[str, Array]:
+        """Return the continuous free variables, on their own scales."""
+        return dict(zip((rv.name for rv in self.positions), self._constrain(vector), strict=True))
+
+    def everything(self, vector: Array) -> dict[str, Array]:
+        """Return what ``pm.find_MAP`` does: transformed values and deterministics too."""
+        return dict(zip(self._outputs, self._expand(vector), strict=True))
+
+    @property
+    def vector_graph(self) -> TensorVariable:
+        """The vector, as a graph in the model's free variables."""
+        pieces = []
+        for rv in self.positions:
+            transform = self.model.rvs_to_transforms[rv]
+            pieces.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+        return pt.concatenate([piece.ravel() for piece in pieces])
+
+    @cached_property
+    def _outputs(self) -> dict[str, TensorVariable]:
+        return {variable.name: variable for variable in self.model.unobserved_value_vars}
+
+    @cached_property
+    def _expand(self) -> Evaluator:
+        return Evaluator([self.vector], substitute(list(self._outputs.values()), self._pieces))
+
+    @cached_property
+    def _constrain(self) -> Evaluator:
+        return Evaluator([self.vector], self.express(list(self.positions)))
+
+
+def random_effects(model: pm.Model) -> set[TensorVariable]:
+    """Return the arrays that have a learned prior (centred) or a learned factor (non-centred)."""
+    arrays = {rv for rv in model.free_RVs if not all(rv.type.broadcastable)}
+    effects = {rv for rv in arrays if is_term(rv) or is_centred(model, rv)}
+    unconstrained = {rv for rv in arrays if not _is_scale(model, rv)}
+    # A term's own graph multiplies everything by everything, so only its dist is searched.
+    densities = [*model.basic_RVs, *(term.dist for term in terms_of(model))]
+    for product in filter(_is_product, ancestors(densities)):
+        factors = product.owner.inputs
+        for position, factor in enumerate(factors):
+            others = parents(model, [*factors[:position], *factors[position + 1 :]])
+            if any(_is_scale(model, rv) or _is_exponentiated(product, rv) for rv in others):
+                effects |= (_proportional(model, factor) & unconstrained) - set(others)
+    return effects
+
+
+def is_centred(model: pm.Model, variable: TensorVariable) -> bool:
+    """Return whether the variable's distribution depends on other free variables."""
+    return any(rv in model.free_RVs for rv in parents(model, variable.owner.inputs))
+
+
+def _is_product(variable: TensorVariable) -> bool:
+    op = variable.owner and variable.owner.op
+    core = getattr(op, "scalar_op", getattr(op, "core_op", op))
+    return isinstance(core, Mul | TrueDiv | Dot)
+
+
+def _proportional(model: pm.Model, graph: TensorVariable) -> set[TensorVariable]:
+    """Return the variables that reach a graph only by products and indexing.
+
+    Coefficients pass through a sum or a link before they meet a dispersion, and so are left out.
+    """
+
+    def inputs(variable: TensorVariable) -> list[TensorVariable]:
+        if variable.owner is None or variable in model.basic_RVs:
+            return []
+        scalar_op = getattr(variable.owner.op, "scalar_op", None)
+        passes = scalar_op is None or isinstance(scalar_op, Mul | TrueDiv | Identity)
+        return variable.owner.inputs if passes else []
+
+    return set(walk([graph], inputs))
+
+
+def _is_scale(model: pm.Model, variable: TensorVariable) -> bool:
+    transform = model.rvs_to_transforms.get(variable)
+    return transform is not None and transform.name not in ("zerosum", "ordered")
+
+
+def _is_exponentiated(product: TensorVariable, variable: TensorVariable) -> bool:
+    return any(
+        v.owner and v.owner.op == pt.exp and variable in ancestors([v])
+        for v in ancestors([product], blockers=[variable])
+    )

@@ -1,0 +1,156 @@
+"""Starting points: fits of the ordinary model to all the data, and to trimmed random subsets.
+
+The scheme is that of Rousseeuw and Van Driessen's FAST-LTS, with log densities for residuals.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from pymc_disparity._graph import Array
+from pymc_disparity.forms.pilot import plausible
+from pymc_disparity.modes.mean_field import MeanField
+from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows
+from pymc_disparity.modes.optimiser import (
+    Metric,
+    Objective,
+    Optimum,
+    estimate_metric,
+    lbfgs,
+    maximise,
+)
+from pymc_disparity.modes.parameters import Parameters
+
+# Subsets are drawn until, with this share of outliers, all are spoilt with this probability.
+_CONTAMINATION, _RISK = 0.4, 1e-3
+_FEWEST_SUBSETS, _MOST_SUBSETS = 15, 60
+# Subsets come from, and are refined on, this many rows at most, so their cost is flat in n.
+_POOL = 1000
+# The share of rows kept, in turn. The smaller lets a large minority show its rival mode.
+_SHARES = (0.5, 0.5, 0.35)
+_CONCENTRATIONS = 2
+# Fits to subsets only have to rank the rows.
+_ROUGH_STEPS, _ROUGH_SLOPE, _ROUGH_GAIN = 20, 0.3, 0.5
+# Two fits that keep mostly the same rows lead to the same mode.
+_SAME_ROWS = 0.75
+# How many different trimmed fits go on, without random effects and with.
+_FINALISTS, _HIERARCHICAL_FINALISTS = 5, 2
+# Trimming noisy effects by half would leave no spread. A trimmed one keeps a little of its prior,
+# in case the data do not bound it.
+_LATENT_SHARE, _LATENT_WEIGHT = 0.75, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """The maker of starting points. They are vectors lengthened by ``mean_field``."""
+
+    parameters: Parameters
+    mean_field: MeanField
+    likelihood: SubsetLikelihood
+    sources: Sequence[TermRows]
+
+    def candidates(
+        self, posterior: Objective, subsets: int | None, rng: np.random.Generator
+    ) -> Iterator[Optimum]:
+        """Yield the best trimmed fits that differ, and then the ordinary fit."""
+        size, core = self.parameters.start.size, self.parameters.core
+        ordinary = self._ordinary()
+        pools = [rng.permutation(source.positions)[:_POOL] for source in self.sources]
+        if core.size < size:
+            yield self._release(self._release(ordinary, _LATENT_SHARE), _SHARES[0])
+        fits = list(self._trimmed(ordinary, pools, subsets, rng)) if core.size else []
+        fits.sort(key=lambda fit: -posterior(fit.vector)[0])
+        chosen: list[Array] = []
+        for fit in fits:
+            best = self._best(fit.vector, pools, _SHARES[0])
+            kept = np.concatenate(
+                [np.isin(pool, own) for pool, own in zip(pools, best, strict=True)]
+            )
+            if any(other[kept].mean() > _SAME_ROWS for other in chosen):
+                continue
+            vector = np.concatenate([fit.vector, ordinary.vector[size:]])
+            start = Optimum(vector, fit.height, ordinary.metric)
+            yield self._release(start, _SHARES[0]) if core.size < size else start
+            chosen.append(kept)
+            if len(chosen) == (_FINALISTS if core.size == size else _HIERARCHICAL_FINALISTS):
+                break
+        yield ordinary
+
+    def _ordinary(self) -> Optimum:
+        """Fit every row but the sentinels and those that the family cannot produce."""
+        start, subsets = self.parameters.start, []
+        logps = self.likelihood.pointwise(start, [source.positions for source in self.sources])
+        for source, logp in zip(self.sources, logps, strict=True):
+            usable = np.isfinite(logp) & (source.values is None or plausible(source.values))
+            positions = source.positions[usable]
+            stride = (
+                1 if self.parameters.core.size < start.size else max(positions.size // _POOL, 1)
+            )
+            # A fixed stride could beat against a periodic design.
+            positions = np.random.default_rng(0).permutation(positions)[::stride]
+            subsets.append(Rows(positions, np.full(positions.size, float(stride))))
+        objective = self.likelihood.on(subsets)
+        metric = estimate_metric(objective, start, Metric.unit(start.size, self.parameters.core))
+        longer = self.mean_field.lengthen(start, metric)
+        return maximise(self.mean_field(objective), *longer, _ROUGH_GAIN / 50)
+
+    def _trimmed(
+        self, ordinary: Optimum, pools: list[Array], subsets: int | None, rng: np.random.Generator
+    ) -> Iterator[Optimum]:
+        """Yield fits of the core, each refined on the rows that it fits best."""
+        metric = self.mean_field.shorten(ordinary.metric).dense_only()
+        sizes = [max(source.parameters, 1) for source in self.sources]
+        count = _subset_count(sum(sizes)) if subsets is None else subsets
+        seen = set()
+        for attempt, share in zip(range(count + 1), cycle(_SHARES)):
+            vector = ordinary.vector[: self.parameters.start.size]
+            if attempt:
+                drawn = [rng.permutation(pool)[:n] for pool, n in zip(pools, sizes, strict=True)]
+                vector = self._fit(vector, metric, drawn).vector
+            for _ in range(_CONCENTRATIONS):
+                best = self._best(vector, pools, share)
+                if (key := np.concatenate(best).tobytes()) in seen:
+                    break
+                seen.add(key)
+                # A scale that fitted a few rows almost exactly is a poor start for many.
+                fit = self._fit(ordinary.vector[: vector.size], metric, best)
+                vector = fit.vector
+                yield fit
+
+    def _fit(self, start: Array, metric: Metric, positions: list[Array]) -> Optimum:
+        """Fit some rows, weighted to stand for all so that the prior keeps its place."""
+        subsets = [
+            Rows(own, np.full(own.size, source.positions.size / own.size))
+            for own, source in zip(positions, self.sources, strict=True)
+        ]
+        return lbfgs(self.likelihood.on(subsets), start, metric, _ROUGH_STEPS, _ROUGH_SLOPE)
+
+    def _best(self, vector: Array, pools: list[Array], share: float) -> list[Array]:
+        """Return the given share of each pool that has the highest density."""
+        best = []
+        logps = self.likelihood.pointwise(vector, pools)
+        for source, pool, logp in zip(self.sources, pools, logps, strict=True):
+            own_share = _LATENT_SHARE if source.values is None else share
+            count = max(int(own_share * pool.size), source.parameters + 1)
+            best.append(np.sort(pool[np.argsort(-logp, kind="stable")[:count]]))
+        return best
+
+    def _release(self, start: Optimum, share: float) -> Optimum:
+        """Refit every coordinate, effects included, to the best of all the rows."""
+        everything = [source.positions for source in self.sources]
+        best = self._best(start.vector[: self.parameters.start.size], everything, share)
+        subsets = [
+            Rows(source.positions, np.where(np.isin(source.positions, own), 1.0, _LATENT_WEIGHT))
+            if source.values is None
+            else Rows(own, np.ones(own.size))
+            for source, own in zip(self.sources, best, strict=True)
+        ]
+        objective = self.mean_field(self.likelihood.on(subsets))
+        return maximise(objective, start.vector, start.metric, _ROUGH_GAIN)
+
+
+def _subset_count(rows: int) -> int:
+    needed = np.log(_RISK) / np.log1p(-((1 - _CONTAMINATION) ** rows))
+    return int(np.clip(needed, _FEWEST_SUBSETS, _MOST_SUBSETS))

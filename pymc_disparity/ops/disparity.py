@@ -1,0 +1,21 @@
+"""What the routines share of the standard disparities; `disparities.standard` has the graphs."""
+
+from pymc_disparity.ops.jit import exp, inlined
+
+HELLINGER, NED, KL = range(3)
+KIND_CODES = {"hellinger": HELLINGER, "ned": NED, "kl": KL}
+
+# Beyond this ratio of masses, exp(−ratio) is lost in rounding.
+SATURATED = 50.0
+# Below this ratio 1 − exp(−ratio) would lose digits, and six terms of its series are exact.
+SMALL_RATIO = 0.01
+
+
+@inlined
+def negative_exponential(r: float) -> tuple[float, float]:
+    """Return q(1 − exp(−r)) and its derivative in log p, for r = p/q, in units of min(p, q)."""
+    missed = exp(-r)
+    series = 1 - r / 2 * (1 - r / 3 * (1 - r / 4 * (1 - r / 5 * (1 - r / 6))))
+    below = series if r < SMALL_RATIO else (1 - missed) / r
+    slope = 0.0 if r > SATURATED else missed * (r if r > 1 else 1.0)
+    return (1 - missed if r > 1 else below), slope

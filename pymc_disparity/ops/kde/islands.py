@@ -1,0 +1,195 @@
+"""Gaussian kernels at moving positions, summed on the whole numbers that lie within their reach."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor.exceptions import ShapeError
+
+from pymc_disparity.ops.base import CotangentOp, FusedOp, as_matrix
+from pymc_disparity.ops.jit import index, inlined, routine, share
+
+
+class Islands(NamedTuple):
+    """Each block's islands laid end to end; all of shape (blocks, nodes).
+
+    Nodes that are not ``used`` pad a block: they repeat a node and have no mass.
+    """
+
+    masses: TensorVariable
+    nodes: TensorVariable
+    used: TensorVariable
+
+
+@inlined
+def _bell(distance: float, sd: float) -> float:
+    return share(-0.5 * (distance / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+
+
+@routine
+def _spread(
+    positions: np.ndarray, weights: np.ndarray, order: np.ndarray, sd: float, reach: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    if weights.shape != positions.shape:
+        raise ValueError("positions and weights must have the same shape.")
+    blocks, kernels = positions.shape
+    width, room = 2 * reach + 1, 0
+    starts = np.empty((blocks, kernels), np.int64)
+    for b in range(blocks):
+        start, previous = 0, math.nan
+        for m in range(kernels):
+            source = index(order[b, m])
+            nearest = np.rint(positions[b, source])
+            if nearest > previous:
+                start += int(min(nearest - previous, width))
+            starts[b, source], previous = start, nearest
+        room = max(room, start + width)
+
+    masses, nodes = np.zeros((blocks, room)), np.zeros((blocks, room))
+    used = np.zeros((blocks, room), np.bool_)
+    for b in range(blocks):
+        filled = 0
+        for m in range(kernels):
+            source = index(order[b, m])
+            position, weight, start = positions[b, source], weights[b, source], starts[b, source]
+            first = np.rint(position) - reach
+            for j in range(width):
+                masses[b, index(start + j)] += weight * _bell(first - position + j, sd)
+            for k in range(filled, start + width):
+                nodes[b, k], used[b, k] = first + (k - start), True
+            filled = start + width
+        for k in range(filled, room):
+            nodes[b, k] = nodes[b, reach]
+    return masses, nodes, used, starts
+
+
+@routine
+def _gather(
+    positions: np.ndarray,
+    cotangent: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    sd: float,
+    reach: int,
+) -> np.ndarray:
+    result = np.empty(positions.shape)
+    for b in range(positions.shape[0]):
+        for m in range(positions.shape[1]):
+            position, start, total = positions[b, m], starts[b, m], 0.0
+            if start + 2 * reach >= cotangent.shape[1] or b >= cotangent.shape[0]:
+                raise ValueError("The cotangent must have the shape of the masses.")
+            first = np.rint(position) - reach
+            for j in range(2 * reach + 1):
+                distance = first - position + j
+                total += cotangent[b, index(start + j)] * _bell(distance, sd) * distance
+            result[b, m] = weights[b, m] * total / sd**2
+    return result
+
+
+class _IslandOp(FusedOp):
+    __props__ = ("sd", "reach")
+
+    def __init__(self, sd: float, reach: int) -> None:
+        self.sd, self.reach = float(sd), int(reach)
+
+    def _stencil(self, positions: Any, weights: Any, starts: Any, room: Any) -> tuple[Any, ...]:
+        """Return the flat slot, the node and the mass of each of a kernel's cells."""
+        lags = np.arange(2 * self.reach + 1)
+        nodes = pt.round(disconnected_grad(positions))[..., None] + (lags - self.reach)
+        bells = pt.exp(-(((nodes - positions[..., None]) / np.float64(self.sd)) ** 2) / 2)
+        masses = weights[..., None] * bells / (self.sd * np.sqrt(2 * np.pi))
+        # Casting last keeps indices to sums of two terms: a rewrite in PyTensor 3.4 fails on more.
+        first = starts + room * pt.arange(_shape(positions)[0], dtype="float64")[:, None]
+        return (first.astype("int64")[..., None] + lags).ravel(), nodes, masses
+
+
+def _shape(matrix: TensorVariable) -> list[Any]:
+    return [length or matrix.shape[axis] for axis, length in enumerate(matrix.type.shape)]
+
+
+class Spread(_IslandOp):
+    """Map positions, weights and their order to the `Islands` and each kernel's first slot."""
+
+    routine = staticmethod(_spread)
+    moving = 1
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Leave the number of nodes open: it follows the positions."""
+        shape = inputs[0].type.shape[0], None
+        tables = [pt.tensor(dtype=dtype, shape=shape) for dtype in ("float64", "float64", "bool")]
+        return Apply(self, inputs, [*tables, inputs[0].type.clone(dtype="int64")()])
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+        """Say that the shapes do not follow from the inputs' shapes."""
+        raise ShapeError
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect the positions to the masses alone."""
+        return [[i == j == 0 for j in range(4)] for i in range(3)]
+
+    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+        """Return the outputs at a fixed shape, with room for every kernel to stand alone."""
+        positions, weights, order = inputs
+        (blocks, kernels), width = _shape(positions), 2 * self.reach + 1
+        room = kernels * width
+        ordered = pt.round(pt.take_along_axis(disconnected_grad(positions), order, axis=1))
+        gaps = ordered[:, 1:] - ordered[:, :-1]
+        gaps = pt.switch(gaps > 0, pt.minimum(gaps, width), 0)
+        ascending = pt.cumsum(pt.concatenate([pt.zeros((blocks, 1)), gaps], axis=1), axis=1)
+        starts = pt.take_along_axis(ascending, pt.argsort(order, axis=1), axis=1)
+
+        slots, nodes, masses = self._stencil(positions, weights, starts, room)
+        empty = pt.zeros(blocks * room)[slots]
+        masses = empty.inc(masses.ravel()).reshape((blocks, room))
+        nodes = empty.set(nodes.ravel()).reshape((blocks, room))
+        used = pt.arange(room) < ascending[:, -1, None] + width
+        return [masses, pt.switch(used, nodes, ordered[:, 0, None]), used, starts.astype("int64")]
+
+    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+        """Gather the cotangent under each kernel."""
+        backward = Gather(self.sd, self.reach)
+        return [backward(inputs[0], cotangent.astype("float64"), inputs[1], outputs[3])]
+
+
+@_vectorize_node.register(Spread)
+def _vectorize(op: Spread, node: Apply, *batched: Any) -> Any:
+    """Batch the plain graph, since the routine's outputs differ in length."""
+    fresh = [variable.type() for variable in node.inputs]
+    return vectorize_graph(list(op.plain(*fresh)), dict(zip(fresh, batched, strict=True)))
+
+
+class Gather(_IslandOp, CotangentOp):
+    """Map positions, the masses' cotangent, weights and first slots to the positions' cotangent."""
+
+    routine = staticmethod(_gather)
+
+    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+        """Return the output as a plain graph."""
+        positions, cotangent, weights, starts = inputs
+        slots, nodes, masses = self._stencil(positions, weights, starts, _shape(cotangent)[1])
+        slopes = masses * (nodes - positions[..., None]) / np.float64(self.sd**2)
+        total = (cotangent.ravel()[slots].reshape(slopes.shape) * slopes).sum(axis=-1)
+        return [pt.specify_shape(total, positions.type.shape)]
+
+
+def islands(positions: TensorLike, weights: TensorLike, sd: float, reach: int) -> Islands:
+    """Return Σₘ weightsₘ·N(k | positionsₘ, sd²) at each whole k within reach of a position.
+
+    Parameters
+    ----------
+    positions, weights : tensor_like, shape (B, M)
+        Positions must be small enough for doubles to hold the whole numbers around them. The
+        weights are not differentiable.
+    sd : float
+    reach : int
+        How many nodes a kernel covers on each side of the one nearest to it.
+    """
+    positions, weights = as_matrix(positions, "positions"), as_matrix(weights, "weights")
+    order = pt.argsort(disconnected_grad(positions), axis=1)
+    return Islands(*Spread(sd, reach)(positions, weights, order)[:3])

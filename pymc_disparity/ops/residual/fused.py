@@ -1,0 +1,249 @@
+"""The residual score and its gradient in one Numba routine."""
+
+import math
+
+import numpy as np
+
+from pymc_disparity.ops.disparity import HELLINGER, KL, NED, negative_exponential
+from pymc_disparity.ops.jit import index, inlined, routine
+from pymc_disparity.ops.residual.grid import (
+    EDGE,
+    FLOOR,
+    GUARD_LEVEL,
+    KNEE,
+    RADIUS,
+    RAW_EDGE,
+    STEPS_PER_WIDTH,
+    TAPS,
+    half_bins,
+    kernel_width,
+)
+
+# A number below this can be squared, and above it 1 + z² is z².
+SQUARABLE = 1e100
+
+
+@inlined
+def _hypot(z: float) -> float:
+    return math.sqrt(1 + z * z) if z < SQUARABLE else z
+
+
+@inlined
+def _tails(u: np.ndarray) -> np.ndarray:
+    """Return the indices of the residuals beyond the knee, and of NaNs.
+
+    Treating these in loops of their own spares every other loop an unpredictable branch.
+    """
+    count = 0
+    for i in range(u.size):
+        count += not abs(u[i]) <= KNEE
+    tails: np.ndarray = np.empty(count + 1, dtype=index)
+    count = 0
+    for i in range(u.size):
+        tails[index(count)] = i
+        count += not abs(u[i]) <= KNEE
+    return tails[:count]
+
+
+@inlined
+def _compress(u: np.ndarray, tails: np.ndarray, originals: np.ndarray) -> float:
+    """Move the tails of u to ``originals``, put ψ(u) in their place, and return Σ log ψ′."""
+    log_slopes = 0.0
+    stretch = 1.0  # a running product of 1/ψ′, to save logarithms
+    for k in range(tails.size):
+        original = originals[k] = u[tails[k]]
+        z = abs(original) / KNEE - 1
+        root = _hypot(z)
+        if abs(original) <= RAW_EDGE:
+            size = KNEE + KNEE * math.log(z + root)
+            stretch *= root
+            if stretch > SQUARABLE:
+                log_slopes -= math.log(stretch)
+                stretch = 1.0
+        else:
+            size = EDGE
+            log_slopes -= math.log(root)
+        u[tails[k]] = math.copysign(size, original)
+    return log_slopes - math.log(stretch)
+
+
+@inlined
+def _locate(v: float, step: float, centre: int) -> tuple[int, float]:
+    """Return the node at or below v, and how far v lies towards the next."""
+    position = v / step
+    cell = np.floor(position)
+    # A fused multiply-add can leave the difference a rounding error below zero.
+    return int(cell) + centre, abs(position - cell)
+
+
+@inlined
+def _bin(v: np.ndarray, step: float, counts: np.ndarray) -> tuple[int, int]:
+    """Spread the points over ``counts`` by cubic B-splines, and return the range that they reach.
+
+    Each cell sums the four cubic Bernstein monomials of its points, which cost less than the
+    spline's weights and, unlike plain powers, combine into them without cancellation.
+    """
+    centre = counts.size // 2
+    sums = np.zeros(4 * counts.size)
+    lowest, highest = counts.size, 0
+    for i in range(v.size):
+        j, fraction = _locate(v[i], step, centre)
+        rest = 1 - fraction
+        lowest, highest = min(lowest, j), max(highest, j)
+        left, right = rest * rest, fraction * fraction
+        sums[index(4 * j)] += left * rest
+        sums[index(4 * j + 1)] += left * fraction
+        sums[index(4 * j + 2)] += right * rest
+        sums[index(4 * j + 3)] += right * fraction
+    for j in range(lowest, highest + 1):
+        a, b, c, d = sums[4 * j], sums[4 * j + 1], sums[4 * j + 2], sums[4 * j + 3]
+        counts[j - 1] += a / 6
+        counts[j] += (4 * a + d) / 6 + 2 * b + c
+        counts[j + 1] += (4 * d + a) / 6 + 2 * c + b
+        counts[j + 2] += d / 6
+    return lowest - 1, highest + 3
+
+
+@inlined
+def _convolve(source: np.ndarray, target: np.ndarray, start: int, stop: int) -> None:
+    for j in range(index(start), index(stop)):
+        total = 0.0
+        for k in range(2 * RADIUS + 1):
+            total += TAPS[k] * source[j + index(k) - index(RADIUS)]
+        target[j] = total
+
+
+@inlined
+def _compare(
+    cells: np.ndarray, start: int, stop: int, n: int, step: float, variance: float, kind: int
+) -> float:
+    """Return D + H, and replace each cell's count by the derivative of D + H in its mass.
+
+    The derivatives leave out a constant, which cannot matter because the total mass is fixed.
+    """
+    log_peak = math.log(step / math.sqrt(2 * math.pi * variance))
+    curvature = step * step / (2 * variance)
+    centre = cells.size // 2
+    # The model's masses follow from two products a cell: their log is quadratic.
+    q = math.exp(log_peak - curvature * (start - centre) ** 2)
+    growth = math.exp(-curvature * (2 * (start - centre) + 1))
+    decay = math.exp(-2 * curvature)
+    total = 0.0
+    for j in range(start, stop):
+        if cells[index(j)] > 0:
+            p = cells[index(j)] / n + FLOOR
+            if kind == KL:
+                slope = curvature * (j - centre) ** 2 - log_peak
+                total += p * slope
+            else:
+                log_p = math.log(p)
+                if kind == HELLINGER:
+                    root = math.sqrt(q / p)
+                    total -= p * (4 * root + log_p)
+                    slope = -2 * root - log_p
+                else:
+                    affinity, rise = negative_exponential(p / q)
+                    total -= math.e * min(p, q) * affinity + p * log_p
+                    slope = -math.e * rise * min(q / p, 1.0) - log_p
+            cells[index(j)] = slope
+        q *= growth
+        growth *= decay
+    constant = 4.0 if kind == HELLINGER else math.e - 1 if kind == NED else 0.0
+    return constant + total + math.log(step)
+
+
+@inlined
+def _gather(v: np.ndarray, step: float, rises: np.ndarray) -> None:
+    """Replace each point by the slope of the cubic spline whose coefficients rise so."""
+    centre = rises.size // 2
+    for i in range(v.size):
+        j, fraction = _locate(v[i], step, centre)
+        rest = 1 - fraction
+        middle = rises[index(j)]
+        below, above = rises[index(j - 1)] - middle, rises[index(j + 1)] - middle
+        v[i] = middle + 0.5 * (rest * rest * below + fraction * fraction * above)
+
+
+@inlined
+def _chain(gradient: np.ndarray, tails: np.ndarray, originals: np.ndarray) -> None:
+    """Turn derivatives in ψ(u) into derivatives in u, and add those of the tail term."""
+    for k in range(tails.size):
+        z = abs(originals[k]) / KNEE - 1
+        slope = 1 / _hypot(z)
+        through_grid = gradient[tails[k]] if abs(originals[k]) <= RAW_EDGE else 0.0
+        pull = math.copysign(z * slope, originals[k]) / KNEE
+        gradient[tails[k]] = slope * (through_grid - pull)
+
+
+@inlined
+def _guard(u: np.ndarray, gradient: np.ndarray) -> float:
+    """Return the guard, and add its derivatives to ``gradient``."""
+    n = u.size
+    total = 0.0
+    for i in range(n):
+        total += KNEE**2 / (KNEE**2 + u[i] * u[i])
+    if total >= GUARD_LEVEL * n:
+        return 0.0
+
+    # In units of the smallest residual, the sum cannot underflow.
+    unit = math.inf
+    for i in range(n):
+        unit = min(unit, max(math.fabs(u[i]), KNEE))
+    if unit == math.inf:
+        return -math.inf
+    knee = KNEE / unit
+    total = 0.0
+    for i in range(n):
+        total += 1 / (knee * knee + min(abs(u[i]) / unit, SQUARABLE) ** 2)
+    shortfall = math.log(total / (GUARD_LEVEL * n)) + 2 * math.log(knee)
+    root = _hypot(abs(shortfall))
+    factor = 4 * n * shortfall / (root * total)
+    for i in range(n):
+        z = min(abs(u[i]) / unit, SQUARABLE)
+        closeness = 1 / (knee * knee + z * z)
+        gradient[i] += factor * math.copysign(z * closeness, u[i]) * closeness / unit
+    return 2 * n * (1 - root)
+
+
+@routine
+def score_in_place(u: np.ndarray, kind: int) -> tuple[float, np.ndarray]:
+    """Return the residual score and its gradient, which overwrites u."""
+    n = u.size
+    if n == 0:
+        return 0.0, u
+    width = kernel_width(n)
+    step = width / STEPS_PER_WIDTH
+    variance = 1 + width * width
+
+    tails = _tails(u)
+    # A residual within the knee adds at least a half to the guard's sum.
+    may_need_guard = (n - tails.size) / 2 < GUARD_LEVEL * n
+    originals = np.empty(tails.size)
+    untouched = u.copy() if may_need_guard else originals
+    log_slopes = _compress(u, tails, originals)
+    if math.isnan(log_slopes):
+        for i in range(n):
+            u[i] = math.nan
+        return math.nan, u
+
+    # A second radius of padding spares the convolution any test of its bounds.
+    size = 2 * (int(half_bins(step)) + 2 * RADIUS) + 1
+    counts, cells = np.zeros(size), np.zeros(size)
+    start, stop = _bin(u, step, counts)
+    _convolve(counts, cells, start - RADIUS, stop + RADIUS)
+    cost = _compare(cells, start - RADIUS, stop + RADIUS, n, step, variance, kind)
+
+    # Back again, through the same buffers.
+    _convolve(cells, counts, start, stop)
+    for j in range(start, stop - 1):
+        cells[j] = (counts[j] - counts[j + 1]) * variance / step
+    _gather(u, step, cells)
+    _chain(u, tails, originals)
+    guard = _guard(untouched, u) if may_need_guard else 0.0
+    return -variance * n * cost + log_slopes + guard, u
+
+
+@routine
+def score_and_gradient(u: np.ndarray, kind: int) -> tuple[float, np.ndarray]:
+    """Return the residual score and its gradient. ``kind`` is one of `KIND_CODES`."""
+    return score_in_place(u.copy(), kind)

@@ -1,0 +1,77 @@
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pymc_disparity as disp
+from pymc_disparity.checks.misfit import _distance
+
+pytestmark = pytest.mark.usefixtures("interpreted")
+
+QUANTILES = np.random.default_rng(0).permutation((np.arange(400) + 0.5) / 400)
+NORMAL = stats.norm.ppf(QUANTILES)
+SKEWED = stats.gamma.ppf(QUANTILES, 0.6)
+
+
+def check_at_the_mode(dist_of, y, **options):
+    with pm.Model() as model:
+        disp.NED("y", dist_of(), observed=y, **options)
+    mode = disp.find_mdap(model, subsets=2)
+    draws = {rv.name: (("chain", "draw"), [[mode[rv.name]] * 2]) for rv in model.free_RVs}
+    return disp.check(xr.Dataset(draws), model)
+
+
+def normal():
+    return pm.Normal.dist(pm.Normal("mu", 0, 10), pm.HalfNormal("sigma", 10))
+
+
+def gamma():
+    return pm.Gamma.dist(pm.HalfNormal("shape", 10), pm.HalfNormal("rate", 10))
+
+
+def poisson():
+    return pm.Poisson.dist(pm.HalfNormal("rate", 50))
+
+
+def beta_binomial():
+    return pm.BetaBinomial.dist(pm.HalfNormal("a", 5), pm.HalfNormal("b", 5), 200)
+
+
+def test_the_distance_is_kolmogorovs_at_mid_ranks():
+    p = np.random.default_rng(0).beta(1, 2, 50)
+    assert _distance(p) == pytest.approx(stats.kstest(p, "uniform").statistic - 0.5 / 50)
+
+
+@pytest.mark.parametrize(
+    ("dist_of", "y", "options", "trouble"),
+    [
+        (normal, SKEWED, {}, "skewed to the right"),
+        (normal, -SKEWED, {"form": "residual"}, "skewed to the left"),
+        (lambda: pm.Normal.dist(pm.Normal("mu", 0, 10), 4), NORMAL, {}, "0.25 times as spread"),
+        (poisson, stats.binom.ppf(QUANTILES, 20, 0.9), {}, "0.3. times as spread"),
+    ],
+)
+def test_a_wrong_family_is_named(dist_of, y, options, trouble):
+    with pytest.warns(disp.DisparityWarning, match=trouble):
+        [finding] = check_at_the_mode(dist_of, y, **options)
+    assert (finding.kind, finding.term) == ("misfit", "y")
+
+
+@pytest.mark.parametrize(
+    ("dist_of", "y"),
+    [
+        (gamma, np.r_[SKEWED, -999, np.inf]),
+        (normal, NORMAL + 12 * (np.arange(400) < 120)),
+        (normal, np.round(NORMAL * 1.2)),
+        (normal, stats.t.ppf(QUANTILES, 3)),
+        (normal, SKEWED[:30]),
+        (poisson, np.r_[stats.poisson.ppf(QUANTILES, 0.4), 91, -999]),
+        (lambda: pm.SkewNormal.dist(4, pm.Normal("mu", 0, 10), 1), NORMAL * 0.6),
+        # So sparse that the residual form would be chosen, if it could be.
+        (beta_binomial, stats.betabinom.ppf(QUANTILES[:20], 200, 2, 3)),
+    ],
+    ids=["gamma", "outliers", "rounded", "heavy", "few", "counts", "no logcdf", "scalar logcdf"],
+)
+def test_what_is_no_gross_misfit_passes(dist_of, y):
+    assert check_at_the_mode(dist_of, y) == []

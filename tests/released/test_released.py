@@ -1,0 +1,34 @@
+"""Programs and results of released versions go on working; `record.py` made the files."""
+
+import json
+
+import arviz as az
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from released.record import CASES, HERE, Y, literal_values, stored_model
+
+import pymc_disparity as disp
+
+LITERAL = json.loads((HERE / "literal.json").read_text())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_literal_forms_keep_their_values(case):
+    np.testing.assert_allclose(literal_values(case), LITERAL[case], rtol=1e-8, atol=1e-9)
+
+
+def test_a_stored_result_opens_whole_and_works_in_the_diagnostics():
+    idata, model = az.from_netcdf(HERE / "format-1.nc"), stored_model()
+    assert dict(idata.posterior.sizes) == {"chain": 2, "draw": 100, "group": 3}
+    assert idata.observed_data["y"].values == pytest.approx(Y)
+    assert {"lp", "diverging"} <= set(idata.sample_stats.data_vars)
+
+    weights = disp.outlier_weights(idata, model)
+    assert list(np.flatnonzero(weights["y"] < 0.5)) == [0]
+    assert disp.loo(idata, model, exclude=weights["y"] < 0.5).n_data_points == 23
+    change = disp.influence(idata, model, locations=1000, fraction=0.01, var_names="slope")
+    assert abs(change["slope"].item()) < 0.5
+    assert disp.plot_density(idata, model, ax=Figure().add_subplot()).lines
+    assert disp.compare_posteriors(idata, idata)["shift"].abs().max() < 1e-12
+    assert disp.check(idata, model) == []
