@@ -160,7 +160,7 @@ def main() -> None:
     clean = rows.query("errors == 'clean'")
     ordinary = clean["method"] == "likelihood"
     tables = {
-        "scores": score(rows),
+        "scores": score(rows, "likelihood"),
         "agreement": agreement(clean[~ordinary], clean[ordinary], on=[]),
         "fitters": agreement(weighed, sampled, on=["method"]),
         "nuts": health(chains),

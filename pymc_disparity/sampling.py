@@ -23,8 +23,9 @@ from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes import find_mdap
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.draws import posterior_of
-from pymc_disparity.posterior.lookup import robust_model
+from pymc_disparity.posterior.lookup import SETTLED, robust_model
 from pymc_disparity.terms import terms_of
+from pymc_disparity.terms.reach import settled
 from pymc_disparity.transform import robustify, unrobustify
 
 
@@ -91,7 +92,10 @@ def sample(
         if name in options:
             raise TypeError(f"sample got {name} twice; give all else by name, as to pm.sample")
         options[name] = argument
-    model = robust_model(options.pop("model", None))
+    model = given = robust_model(options.pop("model", None))
+    # A step method has already compiled the model that it was made for.
+    if "step" not in options:
+        model = settled(given)
     wanted = options.get("var_names")
     if wanted is not None:
         options["var_names"] = _with_free_variables(model, wanted)
@@ -107,6 +111,10 @@ def sample(
         check_against(_as_arviz(result, model), model, search)
         return result
     _add_observed_data(result, model)
+    if model is not given:
+        result.posterior.attrs[SETTLED] = ", ".join(
+            term.name for term in terms_of(model) if term.latent and term.description.size
+        )
     if result.posterior.sizes["draw"]:
         check_against(result, model, search)
     if wanted is not None:

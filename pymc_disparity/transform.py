@@ -26,6 +26,7 @@ from pymc_disparity.terms import is_term
 from pymc_disparity.terms.declare import latent_variable, observe
 from pymc_disparity.terms.latent import LatentTerm, unwrap_transform, wrap_transform
 from pymc_disparity.terms.observed import StandIn
+from pymc_disparity.terms.reach import settled
 
 # A bandwidth needs only rough posterior means.
 _PILOT_DRAWS = 300
@@ -97,7 +98,7 @@ def robustify(
         else:
             swaps |= dict.fromkeys(whole.parts, _left_out)
             swaps[whole.variable] = partial(_to_term, parsed, pilot, whole=whole)
-    return ModelCopy(model, swaps).run()
+    return settled(ModelCopy(model, swaps).run())
 
 
 def unrobustify(model: pm.Model) -> pm.Model:

@@ -76,3 +76,49 @@ def guarded(kind, divergence, gentle=False):
         shortfall = np.log(0.3 / overlap)
         overlap = 0.3 * (1 - (np.log1p(shortfall) if gentle else shortfall))
     return BOUND[kind] * (1 - overlap)
+
+
+def step(t):
+    t = np.clip(t, 0, 1)
+    return 3 * t**2 - 2 * t**3
+
+
+def compress(u):
+    excess = np.maximum(np.abs(u) - 3, 0)
+    return np.clip(np.clip(u, -3, 3) + np.sign(u) * 3 * np.arcsinh(excess / 3), -24, 24)
+
+
+def residual_score(kind, u, weights=None, n=None, latent=False, centred=True):
+    """The calibrated residual form less its Jacobians: no binning, a fine grid, G as defined."""
+    weights = np.ones(u.size) if weights is None else weights
+    total = weights.sum()
+    n = n or total
+    width, dv = 1.06 * n**-0.2, 0.05
+    c, v = 1 + width**2, np.arange(-30, 30, dv)
+    g = kde(v, compress(u), width, weights / total) + 1e-300
+    beyond = np.maximum(abs(v) - 3, 0) / 3
+    raw, p = np.clip(v, -3, 3) + np.sign(v) * 3 * np.sinh(beyond), g * dv
+
+    w = p * (1 - step((abs(raw) / np.sqrt(c) - 2.5) / 1.5))
+    m = w @ raw / (w.sum() + 1 / n)
+    s = np.sqrt(((w @ raw**2 + c / n) / (w.sum() + 1 / n) - m**2) / c)
+    d = abs(raw - m)
+    f = stats.norm.pdf(v, 0, np.sqrt(c))
+    crowded = step((np.log(g) - np.log(f) - 2) / 1.5) * step(abs(v) - 2)
+    o = 1 - (1 - step((d / s - 3.5) / 2)) * (1 - crowded)
+    share = o @ p + 1e-300
+    level, gamma = (0.6, 1) if latent else (1.5, n**2 / (n**2 + 100**2))
+    log_b = np.log(level * share * (1 - share + 1 / n) * np.cosh(beyond))
+    log_b -= np.log(np.maximum(d, 2 * s) if centred else np.hypot(1, raw))
+    entropy = -p @ ((1 - gamma * o) * np.log(g) + gamma * o * log_b)
+
+    fit = divergence(kind, g, f, dv)
+    log_slopes = -np.log(np.hypot(1, np.maximum(abs(u) - 3, 0) / 3))
+    x = min(0, np.log(np.average(1 / (1 + u**2 / 9), weights=weights) / 0.4))
+    return -c * total * (fit + entropy) + weights @ log_slopes + 2 * total * (1 - np.hypot(1, x))
+
+
+def outlier_correction(u, log_jacobian, log_density, n):
+    """What takes far values from the law in 1/|u| to one with this log density."""
+    change = log_density + np.log(np.hypot(1, u)) - log_jacobian
+    return n**2 / (n**2 + 100**2) * step((abs(u) - 3.5) / 2) * change

@@ -1,1 +1,1 @@
-"""The default disparities against the likelihood and three robust rivals."""
+"""The default disparities against the oracle, the likelihood and five robust rivals."""

@@ -9,13 +9,14 @@ import numpy as np
 import pymc as pm
 
 from benchmarks.comparison import rivals
-from benchmarks.comparison.cells import CLEAN, TRUTH, Cell
+from benchmarks.comparison.cells import CLEAN, FAMILIES, TRUTH, Cell
 from benchmarks.comparison.models import (
     RIVALS,
     effects_model,
     fixed_data_model,
     location_scale_prior,
     observation_model,
+    pairs_model,
 )
 from benchmarks.harness import (
     Job,
@@ -24,18 +25,23 @@ from benchmarks.harness import (
     Posterior,
     batched_function,
     importance_posterior,
+    laplace_posterior,
 )
 
-# For random effects, these rivals act on the group means' marginal normal and need no sampler.
+# For random effects, the other rivals act on the group means' marginal normal and need no sampler.
 # On the effects themselves the density-power score has no proper posterior.
-MARGINAL = ("likelihood", "mixture", "density power")
+ON_THE_EFFECTS = ("Student-t", "NED", "Hellinger", "KL")
+# From this n on, a posterior of a few parameters is normal, and Laplace's approximation serves.
+LARGE = 2000
+# The default and the oracle get all of a cell's replications, and other methods this share.
+RIVALS_SHARE = 0.4
 
 
-def job(cell: Cell, method: str) -> Job:
+def job(cell: Cell, method: str, share: float = 1.0) -> Job:
     """Return the replications of one method on one cell; all methods see the same data."""
     labels = {**cell.labels, "method": method}
     seed = " ".join(map(str, cell.labels.values()))
-    return Job(labels, partial(replicate, cell, method), cell.replications, seed)
+    return Job(labels, partial(replicate, cell, method), round(share * cell.replications), seed)
 
 
 def replicate(cell: Cell, method: str, rng: np.random.Generator) -> list[dict[str, Any]]:
@@ -47,15 +53,28 @@ def fit(
     cell: Cell, method: str, data: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> Posterior:
     """Return the posterior of `method` given `data`."""
-    if cell.design == "random effects" and method not in MARGINAL:
+    if cell.design == "groups of two":
+        good = {"good": 1.0 - cell.errors.outliers(cell.n)} if method == "oracle" else {}
+        sampler = pairs_sampler(method, cell.n).with_data(**data, **good)
+        return sampler.sample(rng, list(cell.truth))
+    if cell.design == "random effects" and method in ON_THE_EFFECTS:
         # Non-centred effects mix better on clean data, centred ones once some are outliers.
         return sample_effects(method, data, cell.errors != CLEAN, rng)
+    points = starts(cell, data)
+    if method in ("oracle", "likelihood"):
+        data, points = (
+            (cell.good_rows(data), points[:1]) if method == "oracle" else (data, points[1:])
+        )
+        method = "likelihood"
     if cell.design == "location-scale" and method not in RIVALS:
         model = fixed_data_model(method, data["response"])
         target = log_prior().plus(batched_function(model.free_RVs, model["y"]))
     else:
         target = log_density(cell.design, method).with_data(**data)
-    return importance_posterior(target, starts(cell, data), rng)
+    # With no outliers to fit, a mixture's second component is far from normal at any n.
+    if cell.n < LARGE or (cell.errors == CLEAN and method in ("mixture", "background")):
+        return importance_posterior(target, points, rng)
+    return laplace_posterior(target, points, rng, step=cell.n**-0.5)
 
 
 def sample_effects(
@@ -83,7 +102,14 @@ def sample_effects(
 def log_density(design: str, method: str) -> LogDensity:
     """Compile a design once, for any n."""
     data = Cell(design, 100).simulate(np.random.default_rng(0))
-    return LogDensity.compile(observation_model(design, method, data), vectorize=method in RIVALS)
+    model = observation_model(design, method, data)
+    return LogDensity.compile(model, vectorize=method in RIVALS)
+
+
+@cache
+def pairs_sampler(method: str, n: int) -> Nuts:
+    """Compile the model of groups of two once."""
+    return Nuts.compile(pairs_model(method, n))
 
 
 @cache
@@ -106,7 +132,12 @@ def starts(cell: Cell, data: Mapping[str, np.ndarray]) -> list[dict[str, float]]
     They only tell the integrator where to look: each mode then counts by its mass.
     """
     truth, y = TRUTH[cell.design], data["response"]
-    level = np.log(y.mean()) if cell.design == "Poisson" else y.mean()
-    keep_all = {**truth, "intercept": level, "sigma": y.std()}
+    outliers = y[cell.errors.outliers(len(y))] if cell.errors.fraction else y
+    level = np.log(y.mean()) if cell.design in FAMILIES else y.mean()
+    fitted = truth.get("slope", 0) * data.get("x", 0)
+    keep_all = {**truth, "intercept": level, "sigma": (y - fitted).std(), "shape": 0.7}
+    logs = np.log(abs(outliers) + 0.5)
+    background = {"level": outliers.mean(), "spread": outliers.std() + 1}
+    background |= {"log level": logs.mean(), "log spread": logs.std() + 0.1}
     as_clean, as_contaminated = rivals.STARTS
-    return [{**truth, **as_contaminated}, {**keep_all, **as_clean}]
+    return [{**truth, **as_contaminated, **background}, {**keep_all, **as_clean, **background}]

@@ -9,14 +9,24 @@ from pytensor.tensor import TensorVariable
 
 import pymc_disparity as disp
 from benchmarks.comparison import rivals
-from benchmarks.comparison.cells import STANDARD_ERROR, TRUTH
+from benchmarks.comparison.cells import FAMILIES, PAIR_SD, STANDARD_ERROR, TRUTH
 
-RIVALS = ("likelihood", "Student-t", "mixture", "density power")
+# The oracle is the likelihood of the good rows alone.
+RIVALS = ("oracle", "likelihood", "Student-t", "mixture", "background", "LPTN", "density power")
 DISPARITIES = ("NED", "Hellinger")
 METHODS = RIVALS + DISPARITIES
 # Weak priors, which reach as far as the outliers do.
 LOCATION_SD = 10
 SCALE_SD = 5
+
+
+def methods_of(design: str) -> tuple[str, ...]:
+    """Return the methods that have a version for this design."""
+    if design == "groups of two":
+        return "oracle", "likelihood", "Student-t", *DISPARITIES
+    if design == "Poisson":
+        return tuple(method for method in METHODS if method != "LPTN")
+    return ("oracle", "likelihood", "background", *DISPARITIES) if design in FAMILIES else METHODS
 
 
 def location_scale_prior() -> tuple[TensorVariable, TensorVariable]:
@@ -26,18 +36,35 @@ def location_scale_prior() -> tuple[TensorVariable, TensorVariable]:
 
 def observation_model(design: str, method: str, data: Mapping[str, np.ndarray]) -> pm.Model:
     """Return a model of few parameters; random effects are integrated out."""
+    truth = TRUTH[design]
     with pm.Model() as model:
         y = pm.Data("response", data["response"])
         linear = pm.Normal("intercept", 0, LOCATION_SD)
-        if "x" in data:
-            linear = linear + pm.Normal("slope", 0, LOCATION_SD) * pm.Data("x", data["x"])
-        if design == "Poisson":
-            _poisson_term(method, linear, y)
+        for name in (name for name in truth if name.startswith("slope")):
+            x = name.replace("slope", "x")
+            linear += pm.Normal(name, 0, max(LOCATION_SD, 2 * truth[name])) * pm.Data(x, data[x])
+        if design in FAMILIES:
+            _family_term(design, method, linear, y)
+            return model
+        sd, true_sd = pm.HalfNormal("sigma", SCALE_SD), truth["sigma"]
+        if "scale slope" in truth:
+            sd *= pt.exp(pm.Normal("scale slope") * model["x"])
+        if design == "random effects":
+            sd, true_sd = pt.sqrt(sd**2 + STANDARD_ERROR**2), np.hypot(true_sd, STANDARD_ERROR)
+        _normal_term(method, linear, sd, y, true_sd)
+    return model
+
+
+def pairs_model(method: str, n: int) -> pm.Model:
+    """Return the model of groups of two, with `method` on the observations."""
+    with pm.Model() as model:
+        y = pm.Data("response", np.arange(float(n)))
+        intercept, sigma = location_scale_prior()
+        mean = pm.Normal("z", intercept, PAIR_SD, shape=n // 2)[np.arange(n) % (n // 2)]
+        if method == "oracle":
+            pm.Potential("y", pm.Data("good", np.ones(n)) * pm.logp(pm.Normal.dist(mean, sigma), y))
         else:
-            sd, true_sd = pm.HalfNormal("sigma", SCALE_SD), TRUTH[design]["sigma"]
-            if design == "random effects":
-                sd, true_sd = pt.sqrt(sd**2 + STANDARD_ERROR**2), np.hypot(true_sd, STANDARD_ERROR)
-            _normal_term(method, linear, sd, y, true_sd)
+            _normal_term(method, mean, sigma, y, 1.0)
     return model
 
 
@@ -75,21 +102,35 @@ def _normal_term(
             pm.StudentT("y", rivals.degrees_of_freedom(), mu=mean, sigma=sd, observed=y)
         case "mixture":
             rivals.normal_mixture(mean, sd, y)
+        case "background":
+            rivals.normal_background(mean, sd, y)
+        case "LPTN":
+            rivals.log_pareto_tailed_normal(mean, sd, y)
         case "density power":
             rivals.normal_density_power(mean, sd, y, true_sd)
         case _:
             disp.Potential("y", pm.Normal.dist(mean, sd), kind=method.lower(), observed=y)
 
 
-def _poisson_term(method: str, log_mean: TensorVariable, y: TensorVariable) -> None:
+def _family_term(design: str, method: str, log_mean: TensorVariable, y: TensorVariable) -> None:
+    mean = pt.exp(log_mean)
+    shape = None if design == "Poisson" else pm.LogNormal("shape", 1.5, 1.5)
+    dist = {
+        "Poisson": lambda: pm.Poisson.dist(mean),
+        "negative binomial": lambda: pm.NegativeBinomial.dist(mean, shape),
+        "Gamma": lambda: pm.Gamma.dist(shape, shape / mean),
+        "Weibull": lambda: pm.Weibull.dist(shape, mean),
+    }[design]()
     match method:
         case "likelihood":
-            pm.Poisson("y", pt.exp(log_mean), observed=y)
+            pm.Potential("y", pm.logp(dist, y))
         case "Student-t":
             rivals.negative_binomial(log_mean, y)
         case "mixture":
             rivals.poisson_mixture(log_mean, y)
+        case "background":
+            rivals.positive_background(dist, y)
         case "density power":
             rivals.poisson_density_power(log_mean, y, np.exp(TRUTH["Poisson"]["intercept"] / 2))
         case _:
-            disp.Potential("y", pm.Poisson.dist(pt.exp(log_mean)), kind=method.lower(), observed=y)
+            disp.Potential("y", dist, kind=method.lower(), observed=y)

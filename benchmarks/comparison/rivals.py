@@ -8,10 +8,12 @@ from scipy import special, stats
 
 # The usual compromise: 84% efficient for a normal mean, and it withstands about 27% of outliers.
 POWER = 0.5
+# The share of the log-Pareto-tailed normal that is normal, as its authors advise.
+NORMAL_SHARE = 0.95
 # Where the rivals' own parameters start: once as if clean, once as if contaminated.
 STARTS = (
-    {"nu": 15.0, "shape": 50.0, "share": 0.05, "shift": 0.0, "widening": 1.0},
-    {"nu": 2.0, "shape": 2.0, "share": 0.3, "shift": 0.0, "widening": 5.0},
+    {"nu": 15.0, "dispersion": 50.0, "share": 0.05, "shift": 0.0, "widening": 1.0},
+    {"nu": 2.0, "dispersion": 2.0, "share": 0.3, "shift": 0.0, "widening": 5.0},
 )
 
 
@@ -27,6 +29,29 @@ def normal_mixture(mean: TensorVariable, sd: TensorVariable, y: TensorVariable) 
     _mix(pm.Normal.dist(mean, sd), pm.Normal.dist(mean + shift, wide), y)
 
 
+def normal_background(mean: TensorVariable, sd: TensorVariable, y: TensorVariable) -> None:
+    """Add the background of Hogg, Bovy and Lang (2010): a normal that no coefficient enters."""
+    level, wide = pm.Normal("level", 0, 1000), pm.LogNormal("spread", 2, 3)
+    _mix(pm.Normal.dist(mean, sd), pm.Normal.dist(level, pt.sqrt(wide**2 + sd**2)), y)
+
+
+def positive_background(dist: TensorVariable, y: TensorVariable) -> None:
+    """Add the same for positive data and counts: a normal in log(y + ½), at least 0.1 wide."""
+    level, wide = pm.Normal("log level", 0, 10), pm.LogNormal("log spread", 0, 1)
+    background = pm.LogNormal.dist(level, pt.sqrt(wide**2 + 0.01))
+    _mix(dist, background, y, y + 0.5)
+
+
+def log_pareto_tailed_normal(mean: TensorVariable, sd: TensorVariable, y: TensorVariable) -> None:
+    """Add the likelihood of Gagnon, Desgagné and Bédard (2020), a normal with log-Pareto tails."""
+    edge = stats.norm.ppf((1 + NORMAL_SHARE) / 2)
+    power = 1 + 2 / (1 - NORMAL_SHARE) * stats.norm.pdf(edge) * edge * np.log(edge)
+    size = abs(y - mean) / sd
+    log_far = pt.log(pt.maximum(size, edge))
+    tail = np.log(edge) - log_far + power * (np.log(np.log(edge)) - pt.log(log_far))
+    pm.Potential("y", tail - pt.minimum(size, edge) ** 2 / 2 - pt.log(sd))
+
+
 def poisson_mixture(log_mean: TensorVariable, y: TensorVariable) -> None:
     """Add an overdispersed second component with a level of its own."""
     level = pt.exp(log_mean + pm.Normal("shift", 0, 2))
@@ -36,7 +61,7 @@ def poisson_mixture(log_mean: TensorVariable, y: TensorVariable) -> None:
 
 def negative_binomial(log_mean: TensorVariable, y: TensorVariable) -> None:
     """Add the Student-t's counterpart for counts: a gamma mixture with its shape learned."""
-    pm.NegativeBinomial("y", pt.exp(log_mean), pm.LogNormal("shape", 3, 2), observed=y)
+    pm.NegativeBinomial("y", pt.exp(log_mean), pm.LogNormal("dispersion", 3, 2), observed=y)
 
 
 def normal_density_power(
@@ -62,10 +87,10 @@ def poisson_density_power(log_mean: TensorVariable, y: TensorVariable, true_sd: 
     _density_power(pm.logp(pm.Poisson.dist(pt.exp(log_mean)), y), pt.exp(log_integral), true_sd)
 
 
-def _mix(inlier: TensorVariable, outlier: TensorVariable, y: TensorVariable) -> None:
+def _mix(inlier: TensorVariable, outlier: TensorVariable, *y: TensorVariable) -> None:
     # Outliers are a minority, a tenth on average; the bound stops the labels from switching.
     weight = pm.Beta("share", 1, 4) / 2
-    parts = pt.log1p(-weight) + pm.logp(inlier, y), pt.log(weight) + pm.logp(outlier, y)
+    parts = pt.log1p(-weight) + pm.logp(inlier, y[0]), pt.log(weight) + pm.logp(outlier, y[-1])
     pm.Potential("y", pt.maximum(*parts) + pt.log1p(pt.exp(-pt.abs(parts[0] - parts[1]))))
 
 

@@ -1,4 +1,4 @@
-"""The harness's scores, and each method set against the likelihood on the same data sets."""
+"""The harness's scores, and each method set against a reference on the same data sets."""
 
 import pandas as pd
 
@@ -7,11 +7,11 @@ from benchmarks.harness import paired_ratio, summarise
 CELL = ["design", "n", "errors"]
 
 
-def score(rows: pd.DataFrame) -> pd.DataFrame:
-    """Summarise, and add ``efficiency`` and ``length_ratio``.
+def score(rows: pd.DataFrame, reference: str = "oracle") -> pd.DataFrame:
+    """Summarise, and add ``efficiency``, ``length_ratio`` and ``shift``.
 
-    The first is the likelihood's mean squared error over the method's, the second the method's
-    mean interval length over the likelihood's.
+    These are the reference's mean squared error over the method's, the method's mean interval
+    length over the reference's, and the mean gap between the two means, in the reference's sds.
     """
     fits = rows[rows["failure"].isna()].set_index("replication")
     fits = fits.assign(loss=(fits["mean"] - fits["truth"]) ** 2, span=fits["upper"] - fits["lower"])
@@ -19,9 +19,10 @@ def score(rows: pd.DataFrame) -> pd.DataFrame:
     groups = dict(iter(fits.groupby(keys, sort=False)))
     ratios = []
     for key, own in groups.items():
-        reference = groups[*key[:-1], "likelihood"]
-        efficiency = paired_ratio(reference["loss"], own["loss"])
-        ratios.append((*key, *efficiency, *paired_ratio(own["span"], reference["span"])))
-    columns = [*keys, "efficiency", "efficiency_se", "length_ratio", "length_ratio_se"]
+        best = groups[*key[:-1], reference]
+        shifts = ((own["mean"] - best["mean"]) / best["sd"]).dropna()
+        pairs = paired_ratio(best["loss"], own["loss"]), paired_ratio(own["span"], best["span"])
+        ratios.append((*key, *pairs[0], *pairs[1], shifts.mean(), shifts.sem()))
+    columns = [name + se for name in ("efficiency", "length_ratio", "shift") for se in ("", "_se")]
     table = summarise(rows, [*CELL, "method"])
-    return table.merge(pd.DataFrame(ratios, columns=columns), on=keys, how="left")
+    return table.merge(pd.DataFrame(ratios, columns=[*keys, *columns]), on=keys, how="left")

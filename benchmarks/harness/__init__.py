@@ -17,12 +17,13 @@ generator it is given, fits it and returns rows; `run` gathers them and `summari
     save_table(summarise(rows, by=["method"]), "mean")
 
 The fitters are `grid_posterior` (one or two parameters), `importance_posterior` (up to about
-seven) and `Nuts` (any number). Each raises `FitFailed` rather than return a doubtful answer.
+seven), `laplace_posterior` (large samples) and `Nuts` (any number). Each raises `FitFailed` rather
+than return a doubtful answer.
 A term that refuses changed data is compiled once through `batched_function` and `LogDensity.plus`.
 """
 
 from benchmarks.harness.grid import grid_posterior
-from benchmarks.harness.importance import importance_posterior
+from benchmarks.harness.importance import importance_posterior, laplace_posterior
 from benchmarks.harness.lifting import batched_function
 from benchmarks.harness.log_density import LogDensity
 from benchmarks.harness.nuts import Nuts
@@ -40,6 +41,7 @@ __all__ = [
     "batched_function",
     "grid_posterior",
     "importance_posterior",
+    "laplace_posterior",
     "load_table",
     "paired_ratio",
     "run",

@@ -90,6 +90,26 @@ def importance_posterior(
     raise FitFailed(f"importance sampling reached an effective sample size of only {ess:.0f}")
 
 
+def laplace_posterior(
+    log_density: LogDensity,
+    starts: Sequence[Mapping[str, Any]],
+    rng: np.random.Generator,
+    step: float,
+) -> Posterior:
+    """Return a normal at each mode, in proportion to its mass: for large samples.
+
+    With a `step` of about one posterior sd, the differences pass over any kinks.
+    """
+    modes = find_modes(log_density, [log_density.unconstrain(start) for start in starts], step)
+    roots = [np.linalg.cholesky(mode.covariance) for mode in modes]
+    masses = special.softmax([m.height + _log_volume(r) for m, r in zip(modes, roots, strict=True)])
+    uniform = stats.qmc.Sobol(len(roots[0]), seed=rng).random(4 * DRAWS).clip(1e-9, 1 - 1e-9)
+    points = [m.point + special.ndtri(uniform) @ r.T for m, r in zip(modes, roots, strict=True)]
+    weights = np.repeat(masses / len(uniform), len(uniform))
+    held = weights > 1e-12
+    return Posterior(log_density.constrain(np.concatenate(points)[held]), weights[held])
+
+
 def _log_volume(cholesky: np.ndarray) -> float:
     return float(np.log(np.diag(cholesky)).sum())
 

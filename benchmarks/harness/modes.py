@@ -33,7 +33,9 @@ class Mode(NamedTuple):
 
 
 def find_modes(
-    log_density: Callable[[np.ndarray], np.ndarray], starts: Sequence[np.ndarray]
+    log_density: Callable[[np.ndarray], np.ndarray],
+    starts: Sequence[np.ndarray],
+    step: float = STEP,
 ) -> list[Mode]:
     """Climb from each start by damped Newton steps and return the distinct modes."""
     modes: list[Mode] = []
@@ -42,7 +44,7 @@ def find_modes(
         for iteration in range(1, MAX_ITERATIONS + 1):
             if any(mode.holds(point) for mode in modes):
                 break
-            height, gradient, hessian = _derivatives(log_density, point)
+            height, gradient, hessian = _derivatives(log_density, point, step)
             if not np.isfinite(hessian).all():
                 raise FitFailed("the log density is not finite on the way to a mode")
             curvature, axes = np.linalg.eigh(-hessian)
@@ -52,21 +54,22 @@ def find_modes(
             trials = point + STEP_FRACTIONS[:, None] * move
             heights = np.nan_to_num(log_density(trials), nan=-np.inf)
             if heights.max() < height + TOLERANCE or iteration == MAX_ITERATIONS:
-                modes.append(Mode(point, height, covariance))
+                best = trials[heights.argmax()] if heights.max() > height else point
+                modes.append(Mode(best, height, covariance))
                 break
             point = trials[heights.argmax()]
     return modes
 
 
 def _derivatives(
-    log_density: Callable[[np.ndarray], np.ndarray], point: np.ndarray
+    log_density: Callable[[np.ndarray], np.ndarray], point: np.ndarray, step: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     size = len(point)
-    steps = STEP * np.eye(size)
+    steps = step * np.eye(size)
     i, j = np.triu_indices(size, 1)
     offsets = np.concatenate([np.zeros((1, size)), steps, -steps, steps[i] + steps[j]])
     (centre,), up, down, both = np.split(log_density(point + offsets), 1 + size * np.arange(3))
     with np.errstate(invalid="ignore"):
         hessian = np.diag(up - 2 * centre + down)
         hessian[i, j] = hessian[j, i] = both - up[i] - up[j] + centre
-        return float(centre), (up - down) / (2 * STEP), hessian / STEP**2
+        return float(centre), (up - down) / (2 * step), hessian / step**2

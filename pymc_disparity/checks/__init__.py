@@ -9,9 +9,11 @@ import pymc as pm
 from pymc_disparity._warnings import warn
 from pymc_disparity.checks.discards import check_discards
 from pymc_disparity.checks.divergences import check_divergences
+from pymc_disparity.checks.effects import check_effects
 from pymc_disparity.checks.findings import Finding
-from pymc_disparity.checks.misfit import check_misfit
+from pymc_disparity.checks.misfit import check_misfit, normal_scores
 from pymc_disparity.checks.modes import check_modes
+from pymc_disparity.checks.near import check_near
 from pymc_disparity.checks.pull import check_pull
 from pymc_disparity.checks.quadrature import check_quadrature
 from pymc_disparity.checks.smoothing import check_smoothing
@@ -19,7 +21,7 @@ from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.posterior.lookup import robust_model
+from pymc_disparity.posterior.lookup import fitted_model, robust_model
 from pymc_disparity.posterior.provenance import warn_of_other_data
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.term import Term
@@ -51,8 +53,9 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     -------
     list
         Empty for a healthy fit. Each finding has a ``message``, the name of its ``term`` or None,
-        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"misfit"``, ``"pull"``,
-        ``"smoothing"``, ``"quadrature"``, ``"divergences"``, ``"split"``, ``"missed"`` or
+        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"misfit"``,
+        ``"dispersion"``, ``"near"``, ``"pull"``, ``"smoothing"``, ``"quadrature"``,
+        ``"unreached"``, ``"unbounded"``, ``"divergences"``, ``"split"``, ``"missed"`` or
         ``"rival"``.
 
     Examples
@@ -67,7 +70,7 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     >>> disp.check(idata, model)
     []
     """
-    model = robust_model(model)
+    model = fitted_model(idata, robust_model(model))
     warn_of_other_data(idata, model)
     findings = _term_findings(idata, model)
     return _report(findings, idata, search_modes(model, np.random.default_rng(0)))
@@ -85,6 +88,7 @@ def _term_findings(idata: Any, model: pm.Model) -> list[Finding]:
         size = int(np.prod(shape_of(model, term.data)))
         draws = Draws.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
         findings += _check_term(draws, term, more)
+        findings += check_effects(Draws.of(idata, model, _RANGE_DRAWS, progressbar=False), term)
         findings += check_divergences(idata, draws, term)
     return findings
 
@@ -92,15 +96,18 @@ def _term_findings(idata: Any, model: pm.Model) -> list[Finding]:
 def _check_term(draws: Draws, term: Term, more: Draws) -> Iterator[Finding]:
     """Yield what is wrong with one term at the draws; the outliers' pull is taken from ``more``."""
     form, arguments = term.form, (term.law, term.values)
-    weights, points, errors = draws.stack(
-        [weights_of(term), form.points(*arguments), form.quadrature_error(*arguments)]
-    )
+    graphs = [weights_of(term), form.points(*arguments), form.quadrature_error(*arguments)]
+    scored = None if term.latent else normal_scores(term)
+    weights, points, errors, *scores = draws.stack(graphs + [scored] * (scored is not None))
     kept = weights.mean(axis=1) >= _DISCARDED_WEIGHT
-    if findings := list(check_discards(term, kept, points)):
-        yield from findings
-    elif not term.latent:
-        misfit = list(check_misfit(draws, term, kept))
-        yield from misfit or check_pull(more, term, weights.mean(axis=(0, 1)))
+    # Each of these would misread the trouble that an earlier one has found.
+    findings = list(check_discards(term, kept, points))
+    if scores and not findings:
+        findings += check_misfit(term, scores[0], kept)
+        findings = findings or list(check_near(term, np.concatenate(scores[0]), kept.all(axis=0)))
+    if not term.latent and not findings:
+        findings += check_pull(more, term, weights.mean(axis=(0, 1)))
+    yield from findings
     yield from check_quadrature(term, errors)
     yield from check_smoothing(draws, term)
 

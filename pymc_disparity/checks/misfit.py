@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 from scipy import special, stats
 
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, name_chains
 from pymc_disparity.kde.quadrature import golden_sequence
-from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.terms import Term
 
 # Kolmogorov distances up to this are let pass. The best Normal is 0.06 from a uniform, and 0.16
@@ -27,11 +27,9 @@ _SKEWED, _SPREAD_FACTOR = 0.5, 1.25
 _MARGIN = 1e-9
 
 
-def check_misfit(draws: Draws, term: Term, kept: Array) -> Iterator[Finding]:
+def check_misfit(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
     """Yield a finding if the kept values, (chains, values), are grossly unlike the term's dist."""
-    if not term.law.has_logcdf:
-        return
-    probabilities = _probabilities(draws, term)
+    probabilities = special.ndtr(scores)
     samples = [chain[:, own] for chain, own in zip(probabilities, kept, strict=True)]
     distances = np.array([_typical_distance(chain) for chain in samples])
     flagged = distances > np.maximum(_GROSS_DISTANCE, _CRITICAL_VALUE / np.sqrt(kept.sum(axis=1)))
@@ -49,16 +47,19 @@ def check_misfit(draws: Draws, term: Term, kept: Array) -> Iterator[Finding]:
     )
 
 
-def _probabilities(draws: Draws, term: Term) -> Array:
-    """Return F(value), (chains, draws, values), which is uniform if the model is right."""
+def normal_scores(term: Term) -> TensorVariable | None:
+    """Return Φ⁻¹(F(value)), which is standard normal if the model is right; None without an F."""
     law, column = term.law, term.values[:, None]
-    points = [column, column - 1] if law.discrete else [column]
-    ends = draws.stack([pt.exp(law.raw_logcdf(x)[:, 0]) for x in points])
-    if not law.discrete:
-        return ends[0]
-    # Each count is spread over its step of the distribution function.
-    share = golden_sequence(np.arange(ends[0].shape[-1]), 0.5)
-    return share * ends[0] + (1 - share) * ends[1]
+    if (own := term.form.scores(law, term.values)) is not None or not law.has_logcdf:
+        return own
+    probabilities = pt.exp(law.raw_logcdf(column)[:, 0])
+    if law.discrete:
+        # Each count is spread over its step of the distribution function.
+        share = golden_sequence(pt.arange(column.shape[0]), 0.5)
+        probabilities = share * probabilities + (1 - share) * pt.exp(
+            law.raw_logcdf(column - 1)[:, 0]
+        )
+    return -np.sqrt(2) * pt.erfcinv(2 * probabilities)
 
 
 def _typical_distance(chain: Array) -> float:

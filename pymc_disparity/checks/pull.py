@@ -1,7 +1,7 @@
 """The check that the outliers which the residual form discards do not still move the fit.
 
-The form's entropy rewards any cluster of residuals for being tight, a cluster of outliers too.
-Many outliers that follow another line than the bulk, or none, therefore tilt the slopes.
+An outlier's density falls with its distance, which leaves it a faint pull. Over hundreds of outliers
+at one end of a covariate that adds up.
 """
 
 from collections.abc import Iterator
@@ -11,14 +11,17 @@ from scipy import special
 
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding
+from pymc_disparity.ops.residual.outliers import OutlierLaw
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
 from pymc_disparity.terms import Term
 
 # Below this weight the data are 380 times as dense as the model: no tail of its own is that heavy.
 _GROSS_WEIGHT = 0.1
-# Outliers that do share the bulk's slopes inform them. Leaving out a quarter of the information
-# moves an estimate by so many posterior sds, by chance.
+# In a small sample, outliers that share the bulk's slopes inform them. Leaving out a quarter of the
+# information moves an estimate by so many posterior sds, by chance.
 _CHANCE_SHIFT = 0.5
+# A bias of so many sds takes the coverage of a 95% interval down to 91%.
+_HARMFUL_SHIFT = 0.6
 # How often chance may raise the finding, over all the parameters.
 _LEVEL = 0.05
 
@@ -37,7 +40,8 @@ def check_pull(draws: Draws, term: Term, weights: Array) -> Iterator[Finding]:
         return
     products = scores * _centred(changes).ravel()[:, None]
     shifts, errors = products.mean(axis=0), products.std(axis=0) / np.sqrt(len(draws))
-    limits = -special.ndtri(_LEVEL / 2 / len(names)) * np.hypot(_CHANCE_SHIFT, errors)
+    chance = np.hypot(_CHANCE_SHIFT * (1 - OutlierLaw().share(weights.size)), errors)
+    limits = np.maximum(-special.ndtri(_LEVEL / 2 / len(names)) * chance, _HARMFUL_SHIFT)
     worst = int(np.argmax(np.abs(shifts) / limits))
     if abs(shifts[worst]) > limits[worst]:
         yield Finding(
@@ -46,7 +50,7 @@ def check_pull(draws: Draws, term: Term, weights: Array) -> Iterator[Finding]:
             f"{term.name!r}: the {gross.sum()} values that the fit discards still pull "
             f"{names[worst]} {'down' if shifts[worst] > 0 else 'up'} by about "
             f"{abs(shifts[worst]):.2g} posterior standard deviations, so its interval may not "
-            "cover. The residual form does not quite ignore a cluster of many outliers. Leave out "
+            "cover. Many outliers at one end of a covariate keep a faint pull. Leave out "
             f"the rows whose disp.outlier_weights are below {_GROSS_WEIGHT}, and fit again.",
         )
 

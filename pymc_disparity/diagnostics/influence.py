@@ -22,7 +22,7 @@ from pymc_disparity.inputs.record import lay_out
 from pymc_disparity.posterior.draws import with_progress
 from pymc_disparity.posterior.importance import error_of_mean, good_k, smoothed
 from pymc_disparity.posterior.labels import layout_of
-from pymc_disparity.posterior.lookup import as_names, model_of, one_observed
+from pymc_disparity.posterior.lookup import as_names, fitted_model, one_observed
 from pymc_disparity.posterior.provenance import own_draws
 from pymc_disparity.posterior.refit import Refit
 from pymc_disparity.terms.term import Term
@@ -103,7 +103,7 @@ def influence(
     (True, True)
     """
     # Refits add a Potential, which must not land in the caller's model.
-    model = ModelCopy(model_of(model), {}).run()
+    model = ModelCopy(fitted_model(idata, model), {}).run()
     points, variables = _checked_locations(locations, fraction), _variables(model, var_names)
     target = one_observed(model, observed, "observed")
     with naming("random_seed"):

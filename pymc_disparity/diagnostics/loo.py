@@ -20,7 +20,12 @@ from pymc_disparity.inputs.probe import at_random_points, shape_of
 from pymc_disparity.posterior.draws import Draws, log_density_of
 from pymc_disparity.posterior.importance import good_k, harmless, smoothed
 from pymc_disparity.posterior.labels import layout_of, per_value
-from pymc_disparity.posterior.lookup import model_of, one_observed, require_values, whole_of
+from pymc_disparity.posterior.lookup import (
+    fitted_model,
+    one_observed,
+    require_values,
+    whole_of,
+)
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.term import Term
 
@@ -108,7 +113,7 @@ def loo(
     >>> disp.loo(idata, model, exclude=outliers).n_data_points
     64
     """
-    model = model_of(model)
+    model = fitted_model(idata, model)
     subject = one_observed(model, var_name, "var_name")
     observed = _of_term(model, subject) if isinstance(subject, Term) else None
     draws = own_draws(idata, model, [subject], progressbar=progressbar)

@@ -11,7 +11,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import Array
 from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.posterior.labels import layout_of
-from pymc_disparity.posterior.lookup import model_of, require_terms, require_values
+from pymc_disparity.posterior.lookup import fitted_model, require_terms, require_values
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.term import Term
 
@@ -61,7 +61,7 @@ def outlier_weights(
     >>> sorted(int(value) for value in light[weights < 0.1])
     [-44, -2]
     """
-    model = model_of(model)
+    model = fitted_model(idata, model)
     terms = require_terms(model)
     for term in terms:
         require_values(term)
@@ -77,5 +77,7 @@ def _labelled(model: pm.Model, term: Term, weights: Array) -> xr.DataArray:
     require_defined(term.name, weights)
     layout = layout_of(model, term.name, term.dims, shape_of(model, term.data))
     rows = term.description.rows
+    if term.latent:
+        layout.values[...] = 1.0  # an effect that no data reach is no outlier
     np.put(layout.values, np.arange(layout.size) if rows is None else rows, weights)
     return layout

@@ -11,6 +11,15 @@ from pytensor.graph.op import Op
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import normal_log_density
+from pymc_disparity.families import outliers
+from pymc_disparity.families.outliers import (
+    EXPONENTIAL,
+    LIGHT_ABOVE,
+    LIGHT_BELOW,
+    Levels,
+    OutlierDensity,
+)
+from pymc_disparity.families.support import Scale, components
 from pymc_disparity.families.tails import continuous, counts, truncated
 
 
@@ -34,6 +43,10 @@ class Family:
         The least and the greatest value, for a discrete family or bounds that are parameters.
     kinked
         Whether the density has a corner or a jump, which needs a finer grid.
+    normal_tails
+        Whether a far value's residual grows in proportion to its distance on the working scale.
+    outliers
+        For other tails, the log density that an outlier gets in the residual form.
     """
 
     location: int | None = None
@@ -43,6 +56,8 @@ class Family:
     log_density: Callable[..., TensorVariable] | None = None
     bounds: Callable[..., tuple[Any, Any]] | None = None
     kinked: bool = False
+    normal_tails: bool = False
+    outliers: OutlierDensity | None = None
 
 
 def _log_gamma_density(t: Any, shape: Any, scale: Any) -> TensorVariable:
@@ -73,51 +88,95 @@ def _logit_beta_moments(a: Any, b: Any) -> tuple[Any, Any]:
     return pt.log(a / b), pt.sqrt(1 / a + 1 / a**2 + 1 / b + 1 / b**2)
 
 
-def _location_scale(tail: Callable[..., Any] | None, spread: float, kinked: bool = False) -> Family:
-    return Family(0, moments=lambda loc, scale: (loc, spread * scale), tail=tail, kinked=kinked)
+def _on(
+    scale: Scale, levels: Levels, moments: Callable[..., tuple[Any, Any]], **known: Any
+) -> Family:
+    """Return a family whose tails on this working scale are exponential or lighter."""
+    return Family(moments=moments, outliers=outliers.by_distance(moments, scale, levels), **known)
 
 
-_GAUSSIAN = Family(0, True, lambda mean, sd: (mean, sd), log_density=normal_log_density)
+def _location_scale(
+    tail: Callable[..., Any] | None, spread: float, levels: Levels, kinked: bool = False
+) -> Family:
+    return _on(
+        Scale(),
+        levels,
+        lambda loc, scale: (loc, spread * scale),
+        location=0,
+        tail=tail,
+        kinked=kinked,
+    )
+
+
+_GAUSSIAN = Family(
+    0, True, lambda mean, sd: (mean, sd), log_density=normal_log_density, normal_tails=True
+)
 
 _FAMILIES: dict[Any, Family] = {
     pm.Normal: _GAUSSIAN,
     pm.LogNormal: _GAUSSIAN,
     pm.StudentT: Family(1, moments=lambda nu, mu, sd: (mu, 1.3 * sd), tail=continuous.student_t),
-    pm.Laplace: _location_scale(continuous.laplace, 1.4, kinked=True),
-    pm.Cauchy: _location_scale(continuous.cauchy, 2.0),
-    pm.Logistic: _location_scale(continuous.logistic, 1.8),
-    pm.Gumbel: _location_scale(continuous.gumbel, 1.3),
-    pm.Moyal: _location_scale(None, 2.2),
-    pm.SkewNormal: Family(0),
+    pm.Laplace: _location_scale(continuous.laplace, 1.4, EXPONENTIAL, kinked=True),
+    pm.Cauchy: Family(0, moments=lambda loc, scale: (loc, 2 * scale), tail=continuous.cauchy),
+    pm.Logistic: _location_scale(continuous.logistic, 1.8, EXPONENTIAL),
+    pm.Gumbel: _location_scale(continuous.gumbel, 1.3, LIGHT_BELOW),
+    pm.Moyal: _location_scale(None, 2.2, LIGHT_BELOW),
+    pm.SkewNormal: Family(0, normal_tails=True),
     pm.ExGaussian: Family(0),
     pm.AsymmetricLaplace: Family(2, kinked=True),
-    pm.TruncatedNormal: Family(tail=truncated.truncated_normal, bounds=lambda mu, sd, a, b: (a, b)),
-    pm.Triangular: Family(kinked=True),
-    pm.Gamma: Family(
-        moments=_log_gamma_moments, tail=continuous.gamma, log_density=_log_gamma_density
+    pm.TruncatedNormal: Family(
+        tail=truncated.truncated_normal, bounds=lambda mu, sd, a, b: (a, b), normal_tails=True
     ),
-    pm.Exponential: Family(
-        moments=lambda scale: _log_gamma_moments(1.0, scale),
+    pm.Triangular: Family(kinked=True),
+    pm.Gamma: _on(
+        Scale(0.0),
+        LIGHT_ABOVE,
+        _log_gamma_moments,
+        tail=continuous.gamma,
+        log_density=_log_gamma_density,
+    ),
+    pm.Exponential: _on(
+        Scale(0.0),
+        LIGHT_ABOVE,
+        lambda scale: _log_gamma_moments(1.0, scale),
         tail=continuous.exponential,
         log_density=lambda t, scale: _log_gamma_density(t, 1.0, scale),
     ),
-    pm.Weibull: Family(
-        moments=lambda shape, scale: (pt.log(scale), 1.4 / shape),
+    pm.Weibull: _on(
+        Scale(0.0),
+        LIGHT_ABOVE,
+        lambda shape, scale: (pt.log(scale), 1.4 / shape),
         tail=continuous.weibull,
         log_density=_log_weibull_density,
     ),
-    pm.InverseGamma: Family(
-        moments=lambda shape, scale: _log_gamma_moments(shape, scale / shape**2),
+    pm.InverseGamma: _on(
+        Scale(0.0),
+        LIGHT_BELOW,
+        lambda shape, scale: _log_gamma_moments(shape, scale / shape**2),
         tail=continuous.inverse_gamma,
         log_density=lambda t, shape, scale: _log_gamma_density(-t, shape, 1 / scale),
     ),
-    pm.HalfNormal: Family(moments=lambda loc, sd: (pt.log(sd), 1.2), tail=continuous.half_normal),
-    pm.Beta: Family(
-        moments=_logit_beta_moments, tail=continuous.beta, log_density=_logit_beta_density
+    pm.HalfNormal: _on(
+        Scale(0.0), LIGHT_ABOVE, lambda loc, sd: (pt.log(sd), 1.2), tail=continuous.half_normal
     ),
-    pm.Poisson: Family(tail=counts.poisson, bounds=lambda mu: (0, np.inf)),
-    pm.NegativeBinomial: Family(tail=counts.negative_binomial, bounds=lambda n, p: (0, np.inf)),
-    pm.Binomial: Family(tail=counts.binomial, bounds=lambda n, p: (0, n)),
+    pm.Beta: _on(
+        Scale(0.0, 1.0),
+        EXPONENTIAL,
+        _logit_beta_moments,
+        tail=continuous.beta,
+        log_density=_logit_beta_density,
+    ),
+    pm.Poisson: Family(
+        tail=counts.poisson, bounds=lambda mu: (0, np.inf), outliers=outliers.poisson
+    ),
+    pm.NegativeBinomial: Family(
+        tail=counts.negative_binomial,
+        bounds=lambda n, p: (0, np.inf),
+        outliers=outliers.negative_binomial,
+    ),
+    pm.Binomial: Family(
+        tail=counts.binomial, bounds=lambda n, p: (0, n), outliers=outliers.binomial
+    ),
     pm.Bernoulli: Family(tail=counts.bernoulli, bounds=lambda p: (0, 1)),
     pm.Geometric: Family(tail=counts.geometric, bounds=lambda p: (1, np.inf)),
 }
@@ -127,3 +186,10 @@ _BY_OP = {distribution.rv_type: family for distribution, family in _FAMILIES.ite
 def family_of(op: Op) -> Family:
     """Return what is known of the family that ``op`` draws from, which may be nothing."""
     return _BY_OP.get(type(op), Family())
+
+
+def has_normal_tails(dist: TensorVariable) -> bool:
+    """Return whether a distribution's family has them, or those of all that it is built from."""
+    if parts := components(dist):
+        return all(map(has_normal_tails, parts))
+    return family_of(getattr(dist.owner.op, "base_rv_op", dist.owner.op)).normal_tails

@@ -7,13 +7,20 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO, Array
+from pymc_disparity._graph import LOG_ZERO
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.special.normal import normal_score
 from pymc_disparity.families.special.pointwise import as_float
 from pymc_disparity.families.support import Scale
 from pymc_disparity.families.tails import CountTail, Tail
 from pymc_disparity.families.tails.generic import from_logcdf
+from pymc_disparity.ops.residual.outliers import (
+    INLIERS_END,
+    INLIERS_WIDTH,
+    OUTLIERS_START,
+    OUTLIERS_WIDTH,
+    smooth_step,
+)
 
 # The residual of a value outside the support: past the end of the residual form's grid.
 _OUTSIDE = 1e6
@@ -22,7 +29,7 @@ JITTER_MARGIN = 1e-12
 
 
 def standard_residuals(
-    law: Law, scale: Scale, values: TensorVariable, jitter: Array | TensorVariable | None
+    law: Law, scale: Scale, values: TensorVariable, jitter: Any
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the residuals u of a vector of values, and log |∂u/∂value|.
 
@@ -34,14 +41,7 @@ def standard_residuals(
         mean, sd = parameters
         return (values - mean) / sd, -pt.log(sd)
 
-    if family.bounds is not None:
-        least, most = family.bounds(*parameters)
-        inside, anchor = (values >= least) & (values <= most), least
-    elif family.gaussian or family.tail is not None:
-        inside, anchor = scale.contains(values), scale.interior
-    else:
-        inside = disconnected_grad(law.raw_logp(values[:, None])[:, 0] > LOG_ZERO)
-        anchor = values[pt.argmax(inside)]
+    inside, anchor = _support(law, scale, values)
     safe = pt.switch(inside, values, anchor)
 
     if family.gaussian:
@@ -59,6 +59,37 @@ def standard_residuals(
         residuals, log_jacobian = quantile_residuals(tail, jitter)
     outside = pt.switch(values < anchor, -_OUTSIDE, _OUTSIDE)
     return pt.switch(inside, residuals, outside), pt.switch(inside, log_jacobian, 0.0)
+
+
+def _support(law: Law, scale: Scale, values: TensorVariable) -> tuple[TensorVariable, Any]:
+    """Return which values are possible, and one that is."""
+    family, parameters = law.family, [p.astype("float64") for p in law.parameters or ()]
+    if family.bounds is not None:
+        least, most = family.bounds(*parameters)
+        inside, anchor = (values >= least) & (values <= most), least
+    elif family.gaussian or family.tail is not None:
+        inside, anchor = scale.contains(values), scale.interior
+    else:
+        inside = disconnected_grad(law.raw_logp(values[:, None])[:, 0] > LOG_ZERO)
+        anchor = values[pt.argmax(inside)]
+    return inside, anchor
+
+
+def outlier_correction(
+    law: Law, scale: Scale, values: Any, residuals: Any, log_jacobian: Any, weights: Any
+) -> TensorVariable:
+    """Return what takes each far value from the law in 1/|u| to its family's own for outliers.
+
+    The arrays have the law's rows on their last axis.
+    """
+    assert law.family.outliers is not None
+    (inside, anchor), size = _support(law, scale, values), abs(residuals)
+    inlying = weights * (1 - smooth_step(size, INLIERS_END, INLIERS_WIDTH))
+    parameters = [p.astype("float64") for p in law.parameters or ()]
+    own = law.family.outliers(pt.switch(inside, values, anchor), inlying, *parameters)
+    # An invalid parameter must leave −inf, not NaN.
+    change = own + pt.log1p(size**2) / 2 - pt.maximum(log_jacobian, LOG_ZERO)
+    return inside * smooth_step(size, OUTLIERS_START, OUTLIERS_WIDTH) * change
 
 
 def quantile_residuals(tail: Tail, jitter: Any = None) -> tuple[Any, Any]:

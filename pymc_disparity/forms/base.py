@@ -111,6 +111,10 @@ class Form(ABC):
         """Return ``logp`` without the flagged rows, or None if outliers cannot move this form."""
         return None
 
+    def scores(self, law: Law, values: TensorVariable) -> TensorVariable | None:
+        """Return residuals that are standard normal under the model, if the form has any."""
+        return None
+
     def covariate_smoothing(self, law: Law, values: TensorVariable) -> tuple[Any, ...] | None:
         """Return the `Neighbours` and each row's centre and spread, if covariates are smoothed."""
         return None

@@ -1,7 +1,7 @@
 """What the forms −Σ nⱼ Dⱼ share: their blocks, the sum, the guard and leaving a value out."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,8 @@ class BlockForm(Form):
     calibrated: bool
     blocks: Blocks
     anchor: float
+    # What the whole term is multiplied by.
+    factor: float = field(default=1.0, kw_only=True)
 
     @property
     def size(self) -> int:
@@ -168,7 +170,7 @@ class BlockForm(Form):
         law = self.compared(law)
         if self.blocks.shares is None:
             total = self._require_shared(total, law)
-        return law.take(self.blocks.leaders).checked(total, self.anchor)
+        return law.take(self.blocks.leaders).checked(self.factor * total, self.anchor)
 
     def deletions(self, law: Law, values: TensorVariable, rows: TensorVariable) -> TensorVariable:
         """Return the change in ``logp`` on leaving out each of ``rows``, bandwidths held fixed."""
@@ -191,7 +193,8 @@ class BlockForm(Form):
         log_left = (
             pt.maximum(pt.log(left), log_p - 200) - pt.log(pt.maximum(1 - share, 1e-12))[..., None]
         )
-        return self._total(log_left, log_q, remaining) - self._total(log_p, log_q, sizes)
+        change = self._total(log_left, log_q, remaining) - self._total(log_p, log_q, sizes)
+        return self.factor * change
 
     def deletion_cells(self, law: Law, values: TensorVariable) -> Any:
         """Return how many numbers one deletion holds."""

@@ -1,5 +1,6 @@
 """``form="density"``: one kernel estimate, or pmf, of fixed i.i.d. data. L = −n·D(g, f)."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -47,7 +48,10 @@ def build(inputs: Inputs) -> BlockForm:
         estimate = Estimate(origin + step * indices[None], masses[None] / size, bandwidth, True)
     else:
         estimate = estimate_of([sample], bandwidth)
-    return FixedForm.build("density", inputs, blocks, bandwidth, sample, estimate=estimate)
+    form = FixedForm.build("density", inputs, blocks, bandwidth, sample, estimate=estimate)
+    # Smoothing both sides lowers the curvature in a location by this factor.
+    factor = 1 + (bandwidth / form.bulk[1]) ** 2
+    return replace(form, factor=factor) if form.calibrated else form
 
 
 def _of_symbolic_values(inputs: Inputs) -> MovingForm:

@@ -10,6 +10,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.modes.optimiser import maximise
 from pymc_disparity.modes.search import Mode, ModeSearch
 from pymc_disparity.posterior.lookup import robust_model
+from pymc_disparity.terms.reach import settled
 
 # Leaves a mode within about a thousandth of a standard deviation.
 _FINAL_GAIN = 1e-6
@@ -73,7 +74,7 @@ def find_mdap(
     >>> round(float(estimate["rate"]), 3)
     0.364
     """
-    model = robust_model(model)
+    model = settled(robust_model(model))
     if subsets is not None and (not isinstance(subsets, int | np.integer) or subsets < 0):
         raise ValueError(f"subsets must be a whole number, zero or more, not {subsets!r}")
     if not model.continuous_value_vars:

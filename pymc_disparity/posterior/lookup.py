@@ -6,7 +6,12 @@ from typing import Any
 import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.terms.reach import settled
 from pymc_disparity.terms.term import Term, terms_of
+
+# The attribute of a posterior that names the terms in which `sample` found unreached effects.
+SETTLED = "disparity_unreached_effects"
 
 
 def model_of(model: Any) -> pm.Model:
@@ -20,6 +25,12 @@ def model_of(model: Any) -> pm.Model:
             "inside its with block"
         )
     return model.root
+
+
+def fitted_model(idata: Any, model: Any) -> pm.Model:
+    """Return the model as it was sampled: `sample` may have settled its unreached effects."""
+    model = model_of(model)
+    return settled(model) if SETTLED in posterior_of(idata).attrs else model
 
 
 def require_terms(model: pm.Model) -> list[Term]:

@@ -44,7 +44,9 @@ def own_draws(
         warn(
             "What the sampler recorded does not match this model, so these draws seem to come from "
             "another model or other data, and this result describes neither fit. Pass each result "
-            "with the model that was sampled: a robust model and its twin differ."
+            "with the model that was sampled: a robust model and its twin differ. An earlier "
+            "version of pymc-disparity may also be why, as its calibrated terms differ; if so, "
+            "sample again."
         )
     return Draws.of(idata, model, most, progressbar)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
@@ -12,6 +13,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import require
+from pymc_disparity.inputs.record import lay_out
 from pymc_disparity.terms.description import Description
 
 
@@ -41,12 +43,15 @@ def wrap(dist: TensorVariable, description: Description) -> TensorVariable:
 
 @_logprob.register(LatentTerm)
 def _term_logp(op: LatentTerm, values: Any, dist: TensorVariable, **kwargs: Any) -> TensorVariable:
-    [value] = values
-    form = op.description.form
-    total = form.logp(*op.description.lay_out(dist, value))
-    if form.size is not None and None in value.type.shape:
+    [value], description = values, op.description.for_effects(dist)
+    total = description.form.logp(*description.lay_out(dist, value))
+    if description.rows is not None:
+        unreached = np.setdiff1d(np.arange(description.size or 0), description.rows)
+        law, effects = lay_out(dist, value, unreached)
+        total += law.raw_logp(effects[:, None]).sum()
+    if (size := description.form.size or description.size) and None in value.type.shape:
         message = "A latent term's size changed after its form was built. Build the model again."
-        total = require(total, pt.eq(value.size, form.size), message)
+        total = require(total, pt.eq(value.size, size), message)
     # PyMC expects one entry to an element, and sums them.
     return pt.zeros_like(value) + total / value.size
 

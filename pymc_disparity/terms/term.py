@@ -67,6 +67,7 @@ def _read(model: pm.Model, name: str, variable: TensorVariable) -> Term:
     description = node.op.description
     if isinstance(node.op, LatentTerm):
         dist, dims = node.inputs[0], model.named_vars_to_dims.get(name)
+        description = description.for_effects(dist)
         law, values = description.lay_out(dist, variable)
         return Term(name, variable, description, dims and tuple(dims), dist, variable, law, values)
     dist, (_, data, unchanged) = node.op.distribution(node), node.inputs[:3]

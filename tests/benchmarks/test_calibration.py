@@ -32,10 +32,6 @@ def weigh(cell, method, data):
     return importance_posterior(target, fits.starts(cell, data), np.random.default_rng(2))
 
 
-def without_outliers(cell, data):
-    return {name: values[cell.errors.shifts(cell.n) == 0] for name, values in data.items()}
-
-
 def assert_close(posterior, reference, names, shift, spread):
     for name in names:
         sd = reference.sd(name)
@@ -58,7 +54,7 @@ def test_clean_regression_gives_the_ordinary_posterior(method, shift, spread):
 )
 def test_ned_gives_the_posterior_of_the_inliers_alone(cell):
     data = simulate(cell)
-    inliers = weigh(cell, "likelihood", without_outliers(cell, data))
+    inliers = weigh(cell, "likelihood", cell.good_rows(data))
     assert_close(weigh(cell, "NED", data), inliers, cell.truth, shift=1, spread=0.25)
     spoiled = weigh(cell, "likelihood", data).mean("intercept")
     assert spoiled > inliers.mean("intercept") + 5 * inliers.sd("intercept")
@@ -94,7 +90,7 @@ def test_three_outlying_effects_leave_the_others_sd_alone():
     cell = calibration.SHIFTED_EFFECTS
     data = simulate(cell)
     inliers, posterior = (
-        weigh(cell, "likelihood", without_outliers(cell, data)),
+        weigh(cell, "likelihood", cell.good_rows(data)),
         sample_effects(data),
     )
     assert posterior.mean("sigma") == pytest.approx(inliers.mean("sigma"), abs=0.5)

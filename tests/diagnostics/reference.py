@@ -15,6 +15,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_disparity as disp
+from pymc_disparity.kde.spread import robust_spread
 from pymc_disparity.terms.term import terms_of
 
 RNG = np.random.default_rng(3)
@@ -59,11 +60,6 @@ def draws_from(grid, log_density, count=1000):
 def normalised(log_density):
     mass = np.exp(np.asarray(log_density) - np.max(log_density))
     return mass / mass.sum()
-
-
-def compress(u):
-    excess = np.maximum(np.abs(u) - 3, 0)
-    return np.clip(np.clip(u, -3, 3) + np.sign(u) * 3 * np.arcsinh(excess / 3), -24, 24)
 
 
 def disparity(kind, p, q):
@@ -203,6 +199,9 @@ class Case:
             return -sizes.sum() * naive.guarded(self.kind, np.average(divergences, weights=sizes))
         if self.calibrated:
             divergences = [naive.guarded(self.kind, d, len(sizes) > 1) for d in divergences]
+        if self.form == "density" and self.family != "poisson":
+            points = self.working(self.data[self.rows])
+            sizes *= 1 + (H / robust_spread(points[abs(points) < 1e100])) ** 2
         return -sizes @ divergences
 
     def residuals(self, theta, rows, values):
@@ -226,14 +225,12 @@ class Case:
 
     def residual_logp(self, theta, rows, values, weights):
         u, log_jacobian = self.residuals(theta, rows, values)
-        size, variance, x = weights.sum(), 1 + self.width**2, np.arange(-30, 30, STEP)
-        g = naive.kde(x, compress(u), self.width, weights / size)
-        f = stats.norm.pdf(x, 0, np.sqrt(variance))
-        entropy = -np.sum(g * np.log(g + 1e-300)) * STEP
-        fit = -variance * size * (disparity(self.kind, g * STEP, f * STEP) + entropy)
-        log_slope = -np.log(np.hypot(1, np.maximum(np.abs(u) - 3, 0) / 3))
-        shortfall = min(np.log(np.average(1 / (1 + u**2 / 9), weights=weights) / 0.4), 0)
-        return fit + weights @ (log_slope + log_jacobian) + 2 * size * (1 - np.hypot(1, shortfall))
+        n, counts = self.rows.size, self.family == "poisson"
+        if counts:
+            level = -np.log(5 * np.sqrt(1 + np.maximum(values, 0)))
+            log_jacobian += (values >= 0) * naive.outlier_correction(u, log_jacobian, level, n)
+        score = naive.residual_score(self.kind, u, weights, n, centred=not counts)
+        return score + weights @ log_jacobian
 
     def without(self, theta, index=None):
         """Return the log density with one of the values that are not missing left out, or none."""
@@ -250,7 +247,7 @@ class Case:
         """Yield each estimate's own values, all values' points, and g and f as functions."""
         rows, values = self.rows, self.data[self.rows]
         if self.form == "residual":
-            points = compress(self.residuals(theta, rows, values)[0])
+            points = naive.compress(self.residuals(theta, rows, values)[0])
             f = stats.norm(0, np.hypot(1, self.width)).pdf
             yield rows >= 0, points, lambda x: naive.kde(x, points, self.width), f
             return

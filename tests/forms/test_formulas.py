@@ -11,6 +11,7 @@ from statsmodels.robust.norms import TukeyBiweight
 from statsmodels.robust.robust_linear_model import RLM
 
 import pymc_disparity as disp
+from pymc_disparity.kde.spread import robust_spread
 
 RNG = np.random.default_rng(7)
 N, H, HX = 18, 0.6, 0.7
@@ -119,7 +120,10 @@ def test_calibrated_forms(form, kind, shift):
     def formula(t):
         if form is conditional:
             return -N * naive.guarded(kind, form(lambda *a: one(kind, True, *a), t, TREND) / N)
-        return -form(lambda *a: naive.guarded(kind, one(kind, True, *a), form is not density), t)
+        factor = 1 + (H / robust_spread(Y)) ** 2 if form is density else 1
+        return -factor * form(
+            lambda *a: naive.guarded(kind, one(kind, True, *a), form is not density), t
+        )
 
     # Far from the fit NED's integrand is min(f, e·g), whose corner the grid resolves less well.
     tolerance = 0.05 if shift and kind == "ned" else 5e-3
@@ -174,18 +178,8 @@ def test_counts(conditioning):
     assert_matches(ours, formula, tolerance=1e-6)
 
 
-def calibrated_residual(kind, u, log_jacobian):
-    excess = np.maximum(abs(u) - 3, 0) / 3
-    v = np.where(excess > 0, np.sign(u) * (3 + 3 * np.arcsinh(excess)), u)
-    width = 1.06 * u.size**-0.2
-    c = 1 + width**2
-    g = naive.kde(GRID, v, width)
-    entropy = -np.sum(g * np.log(g + 1e-300)) * 0.04
-    fit = naive.divergence(kind, g, stats.norm.pdf(GRID, 0, np.sqrt(c)), 0.04)
-    x = min(0, np.log(np.mean(1 / (1 + u**2 / 9)) / 0.4))
-    guard = 2 * u.size * (1 - np.sqrt(1 + x**2))
-    slope = -np.log1p(excess**2).sum() / 2
-    return -c * u.size * (fit + entropy) + slope + log_jacobian.sum() + guard
+def calibrated_residual(kind, u, log_jacobian, **law):
+    return naive.residual_score(kind, u, **law) + log_jacobian.sum()
 
 
 @pytest.mark.parametrize("shift", [0.0, 7.0], ids=["near the fit", "on the guard"])
@@ -241,11 +235,11 @@ def latent(dist_of, **options):
 def test_calibrated_latent_effects_have_a_tapered_tail():
     def formula(t):
         u = (t[4:] - levels(t)) / t[3]
-        taper = -np.log1p((np.maximum(abs(u) - 10, 0) / 10) ** 2).sum() / 2
-        return calibrated_residual("ned", u, np.full(N, -np.log(t[3]))) + taper
+        taper = -np.log1p((np.maximum(abs(u) - 30, 0) / 30) ** 2).sum() / 2
+        return calibrated_residual("ned", u, np.full(N, -np.log(t[3])), latent=True) + taper
 
     ours = latent(lambda t: pm.Normal.dist(levels(t), t[3]))
-    assert_matches(ours, formula, np.append(THETA, [*Y[:-1], -30]), tolerance=0.02)
+    assert_matches(ours, formula, np.append(THETA, [*Y[:-1], -60]), tolerance=0.02)
     far, farther = (ours(np.append(THETA, [*Y[:-1], z]))[0] for z in (1e5, 1e6))
     assert far - farther == pytest.approx(2 * np.log(10), abs=0.01), "a Cauchy tail"
 

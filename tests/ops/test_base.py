@@ -11,10 +11,12 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_disparity
+from pymc_disparity.disparities.standard import KINDS
 from pymc_disparity.families.special.normal import NormalScore, normal_score
 from pymc_disparity.ops import jit, linking
 from pymc_disparity.ops.disparity import KIND_CODES
 from pymc_disparity.ops.residual import fused
+from pymc_disparity.ops.residual.outliers import OutlierLaw
 from pymc_disparity.ops.residual.score import ResidualScore, residual_score
 
 SPAWNED = """
@@ -22,7 +24,7 @@ import pickle, sys
 import numpy as np
 from pymc_disparity.ops.residual import fused
 assert "jaxlib" not in sys.modules
-fused.score_and_gradient(np.zeros(3), 1)
+fused.score_and_gradient(np.zeros(3), np.zeros(0), 1, False, True)
 assert fused.score_and_gradient.stats.cache_hits
 print(float(pickle.load(sys.stdin.buffer)(np.arange(3.0))))
 """
@@ -31,9 +33,9 @@ print(float(pickle.load(sys.stdin.buffer)(np.arange(3.0))))
 @pytest.mark.slow
 def test_a_fresh_process_finds_the_cache_and_imports_jax_only_on_demand():
     pytest.importorskip("jax")
-    expected, _ = fused.score_and_gradient(np.arange(3.0), 1)
+    expected, _ = fused.score_and_gradient(np.arange(3.0), np.zeros(0), 1, False, True)
     u = pt.dvector("u")
-    function = pytensor.function([u], residual_score(u, "ned"), mode="JAX")
+    function = pytensor.function([u], residual_score(u, KINDS["ned"], OutlierLaw()), mode="JAX")
     child = subprocess.run(
         [sys.executable, "-c", SPAWNED],
         input=pickle.dumps(function),
@@ -67,14 +69,16 @@ def test_fingerprint_follows_the_source_of_helpers(tmp_path, monkeypatch):
 
 
 def test_pickling_keeps_equality():
-    op = ResidualScore("ned")
-    assert pickle.loads(pickle.dumps(op)) == op != ResidualScore("kl")
+    op = ResidualScore("ned", OutlierLaw())
+    assert pickle.loads(pickle.dumps(op)) == op != ResidualScore("ned", OutlierLaw(True))
 
 
 def test_numba_keeps_settings_apart():
     u, values = pt.dvector("u"), np.array([0.1, -1.0, 9.0])
-    outputs = [residual_score(u, kind) for kind in KIND_CODES]
-    expected = [fused.score_and_gradient(values, code)[0] for code in range(3)]
+    outputs = [residual_score(u, KINDS[kind], OutlierLaw()) for kind in KIND_CODES]
+    expected = [
+        fused.score_and_gradient(values, np.zeros(0), code, False, True)[0] for code in range(3)
+    ]
     np.testing.assert_allclose(pytensor.function([u], outputs, mode="NUMBA")(values), expected)
 
 

@@ -22,6 +22,7 @@ GUARDS = ["none", "each", "gentle", "mean"]
 SIZES = np.array([5.0, 2.0, 0.0, 1.0])
 GRID = np.linspace(-6, 6, 49)
 CELLS = np.arange(-60.0, 61.0)
+FIXED = CELLS, TAPS, 1 + np.cos(GRID) / 2
 rng = np.random.default_rng(5)
 POSITIONS = np.array([[0.2, 31.7, -3.4, 0.3, 1e9 + 0.25], [1.1, 1.2, 2.6, -0.7, 0.4]])
 WEIGHTS = rng.random(POSITIONS.shape)
@@ -182,7 +183,7 @@ def test_islands_match_their_plain_graph_and_can_be_batched():
 
 def test_smoothed_counts_match_their_plain_graph():
     x, op = pt.dvector(), SmoothedCounts()
-    cells = [op(x, CELLS, TAPS), *op.plain(x, *map(pt.as_tensor, (CELLS, TAPS)))]
+    cells = [op(x, *FIXED), *op.plain(x, *map(pt.as_tensor, FIXED))]
     outputs = [*cells, *(pt.grad(pt.sin(each).sum(), x) for each in cells)]
     fused, plain, *gradients = pytensor.function([x], outputs, mode=PLAIN)(7 * GRID)
     np.testing.assert_allclose(fused, plain, atol=1e-14)
@@ -197,7 +198,7 @@ def costs(theta):
         "overlap": overlap_score(log_p, log_q, SIZES, "ned", "gentle", True) ** 2,
         "windows": pt.sin(log_window_sums(log_q, np.log([0.2, 0.5, 0.3]), 1, 1)).sum(),
         "islands": island_cost(*islands(theta[0] + theta[1] * POSITIONS[1:], WEIGHTS[1:], 2.0, 16)),
-        "counts": pt.sin(SmoothedCounts()(theta[0] + theta[1] * GRID, CELLS, TAPS)).sum(),
+        "counts": pt.sin(SmoothedCounts()(theta[0] + theta[1] * GRID, *FIXED)).sum(),
     }
 
 

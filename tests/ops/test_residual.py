@@ -1,5 +1,6 @@
 from functools import cache
 
+import naive
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -8,13 +9,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_disparity.disparities.standard import KINDS
-from pymc_disparity.ops.residual.graph import (
-    compress,
-    reference_score,
-    residual_deletions,
-    residual_log_ratio,
-)
+from pymc_disparity.ops.residual.graph import Residuals, compress
 from pymc_disparity.ops.residual.grid import kernel_width
+from pymc_disparity.ops.residual.outliers import OutlierLaw
 from pymc_disparity.ops.residual.score import ResidualScoreInPlace, residual_score
 
 NAMES = ["hellinger", "ned", "kl"]
@@ -25,6 +22,9 @@ ORDINARY = {
     "one": np.array([0.3]),
     "clean": rng.normal(size=200),
     "outliers": np.r_[rng.normal(size=40), 4, -7, 10, 10.1, 300, -5e3],
+    "cluster": np.r_[rng.normal(0.2, 0.9, 150), rng.normal(9, 2, 30), -4.5, 5],
+    "crowd": np.r_[rng.normal(size=100), rng.normal(3.2, 0.1, 25)],
+    "shoulder": rng.normal(2.8, 0.2, 60),
     "guarded": 8 + 3 * rng.normal(size=30),
     "narrow": 0.01 * rng.normal(size=30),
 }
@@ -38,33 +38,13 @@ EXTREME = {
 }
 
 
-def naive_psi(u):
-    tail = np.sign(u) * (3 + 3 * np.arcsinh((np.abs(u) - 3) / 3))
-    return np.clip(np.where(np.abs(u) <= 3, u, tail), -24, 24)
-
-
 def naive_log_kde(points, u, width):
-    terms = stats.norm.logpdf(points[:, None], naive_psi(u), width)
+    terms = stats.norm.logpdf(points[:, None], naive.compress(u), width)
     return logsumexp(terms, axis=1) - np.log(u.size)
 
 
-def naive_score(u, kind, width=None):
-    """The score from its definition: no binning, a fine grid, and G in its textbook form."""
-    n = u.size
-    width = width or 1.06 * n**-0.2
-    c = 1 + width**2
-    grid, step = np.linspace(-32, 32, 2001, retstep=True)
-    log_g, log_f = naive_log_kde(grid, u, width), stats.norm.logpdf(grid, 0, np.sqrt(c))
-    g, f = np.exp(log_g), np.exp(log_f)
-    integrand = {
-        "hellinger": 2 * (np.sqrt(g) - np.sqrt(f)) ** 2,
-        "ned": f * np.exp(1 - g / f) - 2 * f + g,
-        "kl": g * (log_g - log_f),
-    }[kind]
-    log_slopes = -np.log1p((np.maximum(np.abs(u) - 3, 0) / 3) ** 2) / 2
-    x = min(0, np.log(np.mean(1 / (1 + u**2 / 9)) / 0.4))
-    fit = -c * n * step * np.sum(integrand - g * log_g)
-    return fit + log_slopes.sum() + 2 * n * (1 - np.sqrt(1 + x**2))
+def score_of(u, kind):
+    return residual_score(u, KINDS[kind], OutlierLaw())
 
 
 def central_differences(function, u, step=1e-5):
@@ -77,14 +57,14 @@ def central_differences(function, u, step=1e-5):
 def fused(kind, mode=PLAIN):
     u = pt.dvector("u")
     # Reversed, so that the Op meets a strided view.
-    score = residual_score(u[::-1], kind)
+    score = score_of(u[::-1], kind)
     return pytensor.function([u], [score, pt.grad(score, u)], mode=mode)
 
 
 @cache
 def plain(kind, mode=PLAIN):
     u = pt.dvector("u")
-    score = reference_score(u, KINDS[kind].divergence)
+    score = Residuals(u).score(KINDS[kind], OutlierLaw())
     return pytensor.function([u], [score, pt.grad(score, u)], mode=mode)
 
 
@@ -98,7 +78,7 @@ def assert_same(actual, expected):
 def test_score_matches_its_definition(kind, case):
     u = ORDINARY[case]
     # Binning changes the kernel's fourth cumulant by κ⁴/480.
-    assert fused(kind)(u)[0] == pytest.approx(naive_score(u, kind), abs=2e-3 * u.size)
+    assert fused(kind)(u)[0] == pytest.approx(naive.residual_score(kind, u), abs=2e-3 * u.size)
 
 
 @pytest.mark.parametrize("kind", NAMES)
@@ -143,7 +123,7 @@ def test_numba():
 def test_residuals_are_overwritten_only_when_free(reused):
     u = pt.dvector("u")
     shifted = u + 1
-    score = residual_score(shifted, "ned")
+    score = score_of(shifted, "ned")
     outputs = [score, pt.grad(score, u), shifted if reused else u]
     function = pytensor.function([u], outputs, mode=REWRITTEN)
     ops = [type(node.op) for node in function.maker.fgraph.apply_nodes]
@@ -188,7 +168,7 @@ def test_second_derivatives():
     kind = "ned"
     u, direction = pt.dvector("u"), pt.dvector("direction")
     # The square makes both outputs of the Op carry a cotangent.
-    gradient = pt.grad(residual_score(u, kind) ** 2, u)
+    gradient = pt.grad(score_of(u, kind) ** 2, u)
     product = pytensor.function(
         [u, direction], pt.grad((gradient * direction).sum(), u), mode=PLAIN
     )
@@ -204,41 +184,61 @@ def test_second_derivatives():
 
 def test_batches():
     u, batch = pt.dvector("u"), pt.dmatrix("batch")
-    scores = pytensor.graph.vectorize_graph(residual_score(u, "ned"), {u: batch})
+    scores = pytensor.graph.vectorize_graph(score_of(u, "ned"), {u: batch})
     rows = ORDINARY["clean"].reshape(4, 50)
     expected = [fused("ned")(row)[0] for row in rows]
     np.testing.assert_allclose(scores.eval({batch: rows}, mode=PLAIN), expected)
 
 
+@pytest.mark.parametrize(
+    "law", [OutlierLaw(), OutlierLaw(True), OutlierLaw(centred=False)], ids=str
+)
+def test_weights_and_each_law_match_the_definition_and_the_plain_graph(law):
+    u, values = pt.dvector("u"), ORDINARY["cluster"]
+    weights = np.random.default_rng(0).uniform(0.2, 3, values.size)
+    scores = (
+        residual_score(u, KINDS["ned"], law, weights),
+        Residuals(u, weights).score(KINDS["ned"], law),
+    )
+    ours, graph = (naive.value_and_gradient(score, [u]) for score in scores)
+    for point in (values, 8 + values):
+        assert_same(ours(point), graph(point))
+        expected = naive.residual_score("ned", point, weights, None, *law)
+        assert ours(point)[0] == pytest.approx(expected, abs=2e-3 * weights.sum())
+
+
 @pytest.mark.parametrize("kind", NAMES)
-def test_deletions_match_brute_force(kind, monkeypatch):
-    u = pt.dvector("u")
-    changes = residual_deletions(u, KINDS[kind].cell_terms, KINDS[kind].constant)
-    deletions = pytensor.function([u], changes, mode=PLAIN)
-    width = pytensor.shared(np.float64(1))
-    with monkeypatch.context() as patch:
-        patch.setattr("pymc_disparity.ops.residual.graph.kernel_width", lambda n: width)
-        held = pytensor.function([u], reference_score(u, KINDS[kind].divergence), mode=PLAIN)
+def test_deletions_match_brute_force(kind):
+    u, size, law = pt.dvector("u"), pt.dscalar(), OutlierLaw()
+    changes = Residuals(u).deletions(KINDS[kind], law, pt.arange(u.shape[0]))
+    deletions = naive.function([u], changes)
+    held = naive.function([u, size], Residuals(u, size=size).score(KINDS[kind], law))
     dominated = np.array([0.5, 1e30, -1e40])
-    for values in (ORDINARY["outliers"], ORDINARY["guarded"], EXTREME["all huge"], dominated):
-        width.set_value(kernel_width(values.size))
-        expected = [held(np.delete(values, i)) - held(values) for i in range(values.size)]
-        np.testing.assert_allclose(deletions(values), expected, atol=1e-5)
-    np.testing.assert_allclose(deletions(ORDINARY["one"]), -fused(kind)(ORDINARY["one"])[0])
+    for values in (
+        *map(ORDINARY.get, ["outliers", "cluster", "guarded"]),
+        EXTREME["all huge"],
+        dominated,
+    ):
+        n = values.size
+        expected = [held(np.delete(values, i), n) - held(values, n) for i in range(n)]
+        # The inliers' spread is followed to first order, which shows for a residual at their edge.
+        errors = abs(deletions(values) - expected)
+        assert np.median(errors) < 2e-3
+        assert errors.max() < 0.06
 
 
 def test_log_ratio():
     u = ORDINARY["outliers"]
     width = 1.06 * u.size**-0.2
-    outputs = [compress(u), residual_log_ratio(u)]
+    outputs = [compress(u), Residuals(u).log_ratio()]
     v, log_ratio = pytensor.function([], outputs, mode=PLAIN)()
-    np.testing.assert_allclose(v, naive_psi(u))
+    np.testing.assert_allclose(v, naive.compress(u))
     log_f = stats.norm.logpdf(v, 0, np.sqrt(1 + width**2))
     np.testing.assert_allclose(log_ratio, naive_log_kde(v, u, width) - log_f, atol=2e-3)
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="kind must be one of"):
-        residual_score(pt.dvector(), "pearson")
+    with pytest.raises(ValueError, match="differ in length"):
+        residual_score(np.ones(3), KINDS["ned"], OutlierLaw(), np.ones(2)).eval(mode=PLAIN)
     with pytest.raises(ValueError, match="must be a vector"):
-        residual_score(pt.dmatrix(), "ned")
+        score_of(pt.dmatrix(), "ned")

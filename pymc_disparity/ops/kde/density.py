@@ -249,7 +249,8 @@ def _dense(
     empty = padding.all(axis=1, keepdims=True)
     distances = (x[:, :, None] - pt.switch(padding, 0, centres)[:, None]) / np.float64(bandwidth)
     terms = pt.switch(empty, 0, log_weights)[:, None] - distances**2 / 2
-    peak = disconnected_grad(terms.max(axis=2))
+    # Rounding hides the maximum from JAX's own differentiation too.
+    peak = pt.floor(disconnected_grad(terms.max(axis=2)))
     values = peak + pt.log(pt.exp(terms - peak[:, :, None]).sum(axis=2))
     return pt.switch(empty, -np.inf, values - np.log(bandwidth * np.sqrt(2 * np.pi)))
 

@@ -34,13 +34,15 @@ def _locate(position: float, half: int) -> tuple[int, float]:
 
 
 @routine
-def _smooth(positions: np.ndarray, grid: np.ndarray, taps: np.ndarray) -> np.ndarray:
+def _smooth(
+    positions: np.ndarray, grid: np.ndarray, taps: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     half = (grid.size - taps.size) // 2
     counts, cells = np.zeros(2 * half + 1), np.zeros(grid.size)
-    for position in positions:
-        first, fraction = _locate(position, half)
+    for i in range(min(positions.size, weights.size)):
+        first, fraction = _locate(positions[i], half)
         for k, weight in enumerate(spline_weights(fraction)):
-            counts[first + k] += weight
+            counts[first + k] += weights[i] * weight
     for j in range(counts.size):
         for k in range(taps.size):
             cells[j + k] += counts[j] * taps[k]
@@ -64,7 +66,7 @@ def _slopes(positions: np.ndarray, cotangent: np.ndarray, taps: np.ndarray) -> n
 
 
 class SmoothedCounts(FusedOp):
-    """Map positions (in steps), the grid and the taps to the number of residuals in each cell.
+    """Map positions (in steps), the grid, the taps and weights to the weight in each cell.
 
     Only the grid's length matters. It must reach a kernel radius and two cells past any position.
     """
@@ -73,9 +75,9 @@ class SmoothedCounts(FusedOp):
     routine = staticmethod(_smooth)
     moving = 1
 
-    def make_node(self, positions: Any, grid: Any, taps: Any) -> Apply:
+    def make_node(self, positions: Any, grid: Any, taps: Any, weights: Any) -> Apply:
         """Give the cells the type of the grid."""
-        inputs = [positions, pt.as_tensor(grid), pt.as_tensor(taps)]
+        inputs = [positions, pt.as_tensor(grid), pt.as_tensor(taps), pt.as_tensor(weights)]
         return Apply(self, inputs, [inputs[1].type()])
 
     def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
@@ -84,12 +86,12 @@ class SmoothedCounts(FusedOp):
 
     def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
-        positions, grid, taps = inputs
-        first, weights = stencil(positions, grid.shape[0])
+        positions, grid, taps, weights = inputs
+        first, shares = stencil(positions, grid.shape[0])
         # One row a residual: XLA scatters whole rows much faster than their entries one by one.
         last = SPLINE_NODES - 1
         rows = pt.zeros((grid.shape[0] - 2 * RADIUS - last, SPLINE_NODES), dtype="float64")
-        rows = rows[first].inc(pt.stack(weights, axis=1))
+        rows = rows[first].inc(weights[:, None] * pt.stack(shares, axis=1))
         counts = sum(
             pt.concatenate([np.zeros(k), rows[:, k], np.zeros(last - k)]) for k in range(last + 1)
         )
@@ -97,7 +99,7 @@ class SmoothedCounts(FusedOp):
 
     def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
         """Convolve the cotangent, and read its slope at each position."""
-        return [CountsCotangent()(inputs[0], cotangent.astype("float64"), inputs[2])]
+        return [inputs[3] * CountsCotangent()(inputs[0], cotangent.astype("float64"), inputs[2])]
 
 
 class CountsCotangent(CotangentOp):
@@ -109,5 +111,5 @@ class CountsCotangent(CotangentOp):
     def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
         positions, cotangent, taps = inputs
-        [cells] = SmoothedCounts().plain(positions, cotangent, taps)
+        [cells] = SmoothedCounts().plain(positions, cotangent, taps, pt.ones_like(positions))
         return [pt.grad(None, positions, known_grads={cells: cotangent})]

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_disparity.ops.disparity import HELLINGER, KL, NED, negative_exponential
-from pymc_disparity.ops.jit import index, inlined, routine
+from pymc_disparity.ops.disparity import HELLINGER, KL, NED, SATURATED, negative_exponential
+from pymc_disparity.ops.jit import exp, index, inlined, routine
 from pymc_disparity.ops.residual.grid import (
     EDGE,
     FLOOR,
@@ -18,9 +18,16 @@ from pymc_disparity.ops.residual.grid import (
     half_bins,
     kernel_width,
 )
+from pymc_disparity.ops.residual.outliers import add_excess
 
 # A number below this can be squared, and above it 1 + z² is z².
 SQUARABLE = 1e100
+
+
+@inlined
+def _weight(weights: np.ndarray, i: int) -> float:
+    """Return a residual's weight; no weights at all stand for ones."""
+    return float(weights[i]) if weights.size else 1.0
 
 
 @inlined
@@ -46,7 +53,9 @@ def _tails(u: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _compress(u: np.ndarray, tails: np.ndarray, originals: np.ndarray) -> float:
+def _compress(
+    u: np.ndarray, weights: np.ndarray, tails: np.ndarray, originals: np.ndarray
+) -> float:
     """Move the tails of u to ``originals``, put ψ(u) in their place, and return Σ log ψ′."""
     log_slopes = 0.0
     stretch = 1.0  # a running product of 1/ψ′, to save logarithms
@@ -54,15 +63,15 @@ def _compress(u: np.ndarray, tails: np.ndarray, originals: np.ndarray) -> float:
         original = originals[k] = u[tails[k]]
         z = abs(original) / KNEE - 1
         root = _hypot(z)
-        if abs(original) <= RAW_EDGE:
-            size = KNEE + KNEE * math.log(z + root)
+        on_grid = abs(original) <= RAW_EDGE
+        size = KNEE + KNEE * math.log(z + root) if on_grid else EDGE
+        if on_grid and not weights.size:
             stretch *= root
             if stretch > SQUARABLE:
                 log_slopes -= math.log(stretch)
                 stretch = 1.0
         else:
-            size = EDGE
-            log_slopes -= math.log(root)
+            log_slopes -= _weight(weights, tails[k]) * math.log(root)
         u[tails[k]] = math.copysign(size, original)
     return log_slopes - math.log(stretch)
 
@@ -77,7 +86,7 @@ def _locate(v: float, step: float, centre: int) -> tuple[int, float]:
 
 
 @inlined
-def _bin(v: np.ndarray, step: float, counts: np.ndarray) -> tuple[int, int]:
+def _bin(v: np.ndarray, weights: np.ndarray, step: float, counts: np.ndarray) -> tuple[int, int]:
     """Spread the points over ``counts`` by cubic B-splines, and return the range that they reach.
 
     Each cell sums the four cubic Bernstein monomials of its points, which cost less than the
@@ -91,6 +100,8 @@ def _bin(v: np.ndarray, step: float, counts: np.ndarray) -> tuple[int, int]:
         rest = 1 - fraction
         lowest, highest = min(lowest, j), max(highest, j)
         left, right = rest * rest, fraction * fraction
+        if weights.size:
+            left, right = left * weights[i], right * weights[i]
         sums[index(4 * j)] += left * rest
         sums[index(4 * j + 1)] += left * fraction
         sums[index(4 * j + 2)] += right * rest
@@ -115,39 +126,38 @@ def _convolve(source: np.ndarray, target: np.ndarray, start: int, stop: int) -> 
 
 @inlined
 def _compare(
-    cells: np.ndarray, start: int, stop: int, n: int, step: float, variance: float, kind: int
+    masses: np.ndarray,
+    log_masses: np.ndarray,
+    log_ratios: np.ndarray,
+    slopes: np.ndarray,
+    first: float,
+    step: float,
+    variance: float,
+    kind: int,
 ) -> float:
-    """Return D + H, and replace each cell's count by the derivative of D + H in its mass.
+    """Return D plus the entropy of g, and fill in log p, log p/q and the derivatives in p.
 
     The derivatives leave out a constant, which cannot matter because the total mass is fixed.
     """
     log_peak = math.log(step / math.sqrt(2 * math.pi * variance))
-    curvature = step * step / (2 * variance)
-    centre = cells.size // 2
-    # The model's masses follow from two products a cell: their log is quadratic.
-    q = math.exp(log_peak - curvature * (start - centre) ** 2)
-    growth = math.exp(-curvature * (2 * (start - centre) + 1))
-    decay = math.exp(-2 * curvature)
+    for j in range(masses.size):
+        log_masses[j] = math.log(masses[j] + FLOOR) if masses[j] > 0 else 0.0
     total = 0.0
-    for j in range(start, stop):
-        if cells[index(j)] > 0:
-            p = cells[index(j)] / n + FLOOR
-            if kind == KL:
-                slope = curvature * (j - centre) ** 2 - log_peak
-                total += p * slope
-            else:
-                log_p = math.log(p)
-                if kind == HELLINGER:
-                    root = math.sqrt(q / p)
-                    total -= p * (4 * root + log_p)
-                    slope = -2 * root - log_p
-                else:
-                    affinity, rise = negative_exponential(p / q)
-                    total -= math.e * min(p, q) * affinity + p * log_p
-                    slope = -math.e * rise * min(q / p, 1.0) - log_p
-            cells[index(j)] = slope
-        q *= growth
-        growth *= decay
+    for j in range(masses.size):
+        p, log_p = masses[j] + FLOOR, log_masses[j]
+        log_q = log_peak - (first + j * step) ** 2 / (2 * variance)
+        q, log_ratios[j] = exp(log_q), log_p - log_q
+        if kind == KL:
+            cost, slope = -p * log_q, -log_q
+        elif kind == HELLINGER:
+            root = math.sqrt(q / p)
+            cost, slope = -p * (4 * root + log_p), -2 * root - log_p
+        else:
+            affinity, rise = negative_exponential(min(p / q, 2 * SATURATED))
+            cost = -math.e * min(p, q) * affinity - p * log_p
+            slope = -math.e * rise * min(q / p, 1.0) - log_p
+        total += cost if masses[j] > 0 else 0.0
+        slopes[j] = slope if masses[j] > 0 else 0.0
     constant = 4.0 if kind == HELLINGER else math.e - 1 if kind == NED else 0.0
     return constant + total + math.log(step)
 
@@ -176,29 +186,28 @@ def _chain(gradient: np.ndarray, tails: np.ndarray, originals: np.ndarray) -> No
 
 
 @inlined
-def _guard(u: np.ndarray, gradient: np.ndarray) -> float:
-    """Return the guard, and add its derivatives to ``gradient``."""
-    n = u.size
+def _guard(u: np.ndarray, weights: np.ndarray, n: float, gradient: np.ndarray) -> float:
+    """Return the guard, and add its derivatives, per unit of weight, to ``gradient``."""
     total = 0.0
-    for i in range(n):
-        total += KNEE**2 / (KNEE**2 + u[i] * u[i])
+    for i in range(u.size):
+        total += _weight(weights, i) * KNEE**2 / (KNEE**2 + u[i] * u[i])
     if total >= GUARD_LEVEL * n:
         return 0.0
 
     # In units of the smallest residual, the sum cannot underflow.
     unit = math.inf
-    for i in range(n):
+    for i in range(u.size):
         unit = min(unit, max(math.fabs(u[i]), KNEE))
     if unit == math.inf:
         return -math.inf
     knee = KNEE / unit
     total = 0.0
-    for i in range(n):
-        total += 1 / (knee * knee + min(abs(u[i]) / unit, SQUARABLE) ** 2)
+    for i in range(u.size):
+        total += _weight(weights, i) / (knee * knee + min(abs(u[i]) / unit, SQUARABLE) ** 2)
     shortfall = math.log(total / (GUARD_LEVEL * n)) + 2 * math.log(knee)
     root = _hypot(abs(shortfall))
     factor = 4 * n * shortfall / (root * total)
-    for i in range(n):
+    for i in range(u.size):
         z = min(abs(u[i]) / unit, SQUARABLE)
         closeness = 1 / (knee * knee + z * z)
         gradient[i] += factor * math.copysign(z * closeness, u[i]) * closeness / unit
@@ -206,9 +215,13 @@ def _guard(u: np.ndarray, gradient: np.ndarray) -> float:
 
 
 @routine
-def score_in_place(u: np.ndarray, kind: int) -> tuple[float, np.ndarray]:
+def score_in_place(
+    u: np.ndarray, weights: np.ndarray, kind: int, latent: bool, centred: bool
+) -> tuple[float, np.ndarray]:
     """Return the residual score and its gradient, which overwrites u."""
-    n = u.size
+    if weights.size and weights.size != u.size:
+        raise ValueError("The residuals and their weights differ in length.")
+    n = weights.sum() if weights.size else float(u.size)
     if n == 0:
         return 0.0, u
     width = kernel_width(n)
@@ -217,33 +230,48 @@ def score_in_place(u: np.ndarray, kind: int) -> tuple[float, np.ndarray]:
 
     tails = _tails(u)
     # A residual within the knee adds at least a half to the guard's sum.
-    may_need_guard = (n - tails.size) / 2 < GUARD_LEVEL * n
+    may_need_guard = weights.size > 0 or (n - tails.size) / 2 < GUARD_LEVEL * n
     originals = np.empty(tails.size)
     untouched = u.copy() if may_need_guard else originals
-    log_slopes = _compress(u, tails, originals)
+    log_slopes = _compress(u, weights, tails, originals)
     if math.isnan(log_slopes):
-        for i in range(n):
+        for i in range(u.size):
             u[i] = math.nan
         return math.nan, u
 
     # A second radius of padding spares the convolution any test of its bounds.
     size = 2 * (int(half_bins(step)) + 2 * RADIUS) + 1
-    counts, cells = np.zeros(size), np.zeros(size)
-    start, stop = _bin(u, step, counts)
-    _convolve(counts, cells, start - RADIUS, stop + RADIUS)
-    cost = _compare(cells, start - RADIUS, stop + RADIUS, n, step, variance, kind)
+    buffers = np.zeros(4 * size)
+    counts, cells, slopes = buffers[:size], buffers[size : 2 * size], buffers[2 * size : 3 * size]
+    start, stop = _bin(u, weights, step, counts)
+    low, high = start - RADIUS, stop + RADIUS
+    _convolve(counts, cells, low, high)
+    masses, first = cells[low:high], (low - size // 2) * step
+    logs, ratios, rises = (
+        counts[low:high],
+        buffers[3 * size + low : 3 * size + high],
+        slopes[low:high],
+    )
+    for j in range(masses.size):
+        masses[j] /= n
+    cost = _compare(masses, logs, ratios, rises, first, step, variance, kind)
+    cost += add_excess(masses, logs, ratios, rises, first, step, n, variance, latent, centred)
 
     # Back again, through the same buffers.
-    _convolve(cells, counts, start, stop)
+    _convolve(slopes, counts, start, stop)
     for j in range(start, stop - 1):
         cells[j] = (counts[j] - counts[j + 1]) * variance / step
     _gather(u, step, cells)
     _chain(u, tails, originals)
-    guard = _guard(untouched, u) if may_need_guard else 0.0
+    guard = _guard(untouched, weights, n, u) if may_need_guard else 0.0
+    for i in range(weights.size):
+        u[i] *= weights[i]
     return -variance * n * cost + log_slopes + guard, u
 
 
 @routine
-def score_and_gradient(u: np.ndarray, kind: int) -> tuple[float, np.ndarray]:
+def score_and_gradient(
+    u: np.ndarray, weights: np.ndarray, kind: int, latent: bool, centred: bool
+) -> tuple[float, np.ndarray]:
     """Return the residual score and its gradient. ``kind`` is one of `KIND_CODES`."""
-    return score_in_place(u.copy(), kind)
+    return score_in_place(u.copy(), weights, kind, latent, centred)

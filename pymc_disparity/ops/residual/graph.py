@@ -1,13 +1,13 @@
 """The calibrated residual form as graphs for any disparity, O(n) and twice differentiable."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity._graph import logsumexp, normal_log_density
+from pymc_disparity.disparities.standard import Disparity
 from pymc_disparity.ops.residual.binning import SmoothedCounts, stencil
 from pymc_disparity.ops.residual.grid import (
     FLOOR,
@@ -22,31 +22,10 @@ from pymc_disparity.ops.residual.grid import (
     half_bins,
     kernel_width,
 )
+from pymc_disparity.ops.residual.outliers import Excess, OutlierLaw
 
-OfLogMasses = Callable[[TensorVariable, TensorVariable], TensorVariable]
-
-
-class _Binned(NamedTuple):
-    """Compressed residuals, in steps of the grid."""
-
-    n: TensorVariable
-    step: TensorVariable
-    model_variance: TensorVariable
-    positions: TensorVariable
-    grid: TensorVariable  # the nodes, which reach one kernel radius beyond the bins
-
-    def log_model(self, v: TensorVariable) -> TensorVariable:
-        """Return the model's log density at compressed residuals."""
-        return normal_log_density(v, 0.0, pt.sqrt(self.model_variance))
-
-    @property
-    def log_q(self) -> TensorVariable:
-        """The model's log mass in each cell."""
-        return self.log_model(self.grid) + pt.log(self.step)
-
-    def smoothed(self, taps: np.ndarray = TAPS) -> TensorVariable:
-        """Return the number of residuals that the kernel estimate puts in each cell."""
-        return SmoothedCounts()(self.positions, self.grid, taps)
+# Stands in for the weight that is left when the only residual is deleted.
+_LEAST_WEIGHT = 1e-6
 
 
 def as_residuals(u: TensorLike) -> TensorVariable:
@@ -93,51 +72,123 @@ def floored_log(mass: TensorVariable) -> TensorVariable:
     return pt.log(mass + np.float64(FLOOR))
 
 
-def _bin(u: TensorVariable) -> _Binned:
-    n = u.shape[0].astype("float64")
-    width = kernel_width(n)
-    # PyTensor 3.0 takes the log of a small constant in float32.
-    step = width / np.float64(STEPS_PER_WIDTH)
-    half = half_bins(step).astype("int64") + RADIUS
-    grid = (pt.arange(2 * half + 1) - half) * step
-    return _Binned(n, step, 1 + width**2, compress(u) / step, grid)
-
-
-def reference_score(
-    u: TensorLike, divergence: OfLogMasses, moved: Any = None, fraction: float = 0.0
-) -> TensorVariable:
-    """Return `residual_score` for any disparity, with only the binning left to a routine.
+class Residuals:
+    """Weighted residuals on the grid.
 
     Parameters
     ----------
     u : tensor_like
-        A vector of residuals. JAX needs its length to be a constant of the graph.
-    divergence : callable
-        Maps the log cell masses of the kernel estimate and of the model to the scalar D.
-    moved, fraction : tensor_like, float
-        Each residual gives this share of its weight to its counterpart in ``moved``.
+        A vector. JAX needs its length, or ``size``, to be a constant of the graph.
+    weights : tensor_like, optional
+        Positive, and not differentiable.
+    size : float, optional
+        The n that sets the kernel and the outliers' law; by default the total weight.
     """
-    parts = [(1 - fraction, as_residuals(u))] + ([(fraction, moved)] if fraction else [])
-    binned = _bin(parts[0][1])
-    mass = sum(share * _bin(x).smoothed() for share, x in parts) / binned.n
-    log_p = floored_log(mass)
-    entropy = pt.log(binned.step) - (mass * log_p).sum()
-    fit = -binned.model_variance * binned.n * (divergence(log_p, binned.log_q) + entropy)
-    closeness = pt.concatenate([np.log(share) + log_closeness(x) for share, x in parts])
-    log_slopes = sum(share * log_slope(x).sum() for share, x in parts)
-    return fit + log_slopes + residual_guard(logsumexp(closeness), binned.n)
 
+    def __init__(self, u: TensorLike, weights: Any = None, size: Any = None) -> None:
+        self.u = as_residuals(u)
+        self.n = self.u.shape[0].astype("float64") if weights is None else pt.sum(weights)
+        self.weights = (
+            pt.ones(self.u.shape, "float64") if weights is None else pt.as_tensor(weights)
+        )
+        self.size = self.n if size is None else pt.as_tensor(size).astype("float64")
+        width = kernel_width(self.size)
+        # PyTensor 3.0 takes the log of a small constant in float32.
+        self.step, self.variance = width / np.float64(STEPS_PER_WIDTH), 1 + width**2
+        # The nodes reach one kernel radius beyond the bins.
+        half = half_bins(self.step).astype("int64") + RADIUS
+        self.grid = (pt.arange(2 * half + 1) - half) * self.step
+        self.positions = compress(self.u) / self.step
+        self.log_q = self._log_model(self.grid) + pt.log(self.step)
 
-def residual_log_ratio(u: TensorLike) -> TensorVariable:
-    """Return log(g/f) at each ψ(u), where f is the model's density N(0, 1 + κ²)."""
-    u = as_residuals(u)
-    binned = _bin(u)
-    # Reading g off the grid is a second pass through the B-spline.
-    smoothed = binned.smoothed(gaussian_taps(2))
-    first, weights = stencil(binned.positions, smoothed.shape[0])
-    count = sum(weight * smoothed[RADIUS + k :][first] for k, weight in enumerate(weights))
-    density = count / (binned.n * binned.step)
-    return pt.log(density) - binned.log_model(compress(u))
+    def _log_model(self, v: TensorVariable) -> TensorVariable:
+        return normal_log_density(v, 0.0, pt.sqrt(self.variance))
+
+    def _smoothed(self, taps: np.ndarray = TAPS) -> TensorVariable:
+        """Return the weight that the kernel estimate puts in each cell."""
+        return SmoothedCounts()(self.positions, self.grid, taps, self.weights)
+
+    def _excess(self, law: OutlierLaw) -> Excess:
+        return Excess(law, self.grid, self.step, self.size, self.variance)
+
+    def score(self, disparity: Disparity, law: OutlierLaw) -> TensorVariable:
+        """Return `residual_score` for any disparity, with only the binning left to a routine."""
+        mass = self._smoothed() / self.n
+        log_p = floored_log(mass)
+        excess = self._excess(law).at(mass, log_p, self.log_q)
+        entropy = pt.log(self.step) - (mass * log_p).sum() + excess
+        fit = -self.variance * self.n * (disparity.divergence(log_p, self.log_q) + entropy)
+        guard = residual_guard(logsumexp(pt.log(self.weights) + log_closeness(self.u)), self.n)
+        return fit + (self.weights * log_slope(self.u)).sum() + guard
+
+    def log_ratio(self) -> TensorVariable:
+        """Return log(g/f) at each ψ(u), where f is the model's density N(0, 1 + κ²)."""
+        # Reading g off the grid is a second pass through the B-spline.
+        smoothed = self._smoothed(gaussian_taps(2))
+        first, shares = stencil(self.positions, smoothed.shape[0])
+        count = sum(share * smoothed[RADIUS + k :][first] for k, share in enumerate(shares))
+        return pt.log(count / (self.n * self.step)) - self._log_model(compress(self.u))
+
+    def deletions(self, disparity: Disparity, law: OutlierLaw, rows: Any) -> TensorVariable:
+        """Return the change in the score on leaving out each of ``rows``, with ``size`` held.
+
+        Deleting a residual rescales every cell alike and otherwise changes only the 28 cells under
+        its kernel. It also moves the inliers' centre and spread, whose effect is taken to first
+        order. The rescaling is exact for the mean weight, and taken to first order from there.
+        """
+        n, smoothed, excess = self.n, self._smoothed(), self._excess(law)
+        weights, mass = self.weights[rows], smoothed / n
+        left_in = pt.maximum(n - weights, _LEAST_WEIGHT)
+        first, shares = stencil(self.positions[rows], smoothed.shape[0])
+        own = weights[:, None] * sum(
+            share[:, None] * np.pad(TAPS, (k, SPLINE_NODES - 1 - k))
+            for k, share in enumerate(shares)
+        )
+        under = first[:, None] + np.arange(TAPS.size + SPLINE_NODES - 1)
+
+        def beneath(table: TensorVariable) -> TensorVariable:
+            return table[under.ravel()].reshape(under.shape)
+
+        inliers = excess.inliers([(mass * power).sum() for power in excess.powers])
+        tables = self.grid, self.log_q, *excess.zone(*inliers)
+
+        def parts(mass: Any, grid: Any, log_q: Any, far: Any, offset: Any) -> list[Any]:
+            """Return each cell's part of D + H but for the outliers' level, and its part of ε."""
+            log_p = floored_log(mass)
+            held = mass * excess.outlying(far, log_p - log_q, grid)
+            replaced = law.share(self.size) * held * (log_p + offset)
+            return [disparity.cell_terms(log_p, log_q) - mass * log_p + replaced, held]
+
+        local, before = list(map(beneath, tables)), beneath(smoothed) / left_in[:, None]
+        after = pt.maximum(before - own / left_in[:, None], 0)
+        typical = pt.maximum(n - self.weights.mean(), _LEAST_WEIGHT).copy()
+        cost, share = (
+            cells.sum()
+            + pt.grad(cells.sum(), typical) * (left_in - typical)
+            + (new - old).sum(axis=1)
+            for cells, new, old in zip(
+                parts(smoothed / typical, *tables),
+                parts(after, *local),
+                parts(before, *local),
+                strict=True,
+            )
+        )
+        without = cost + excess.total(0.0, pt.clip(share, 0, 1))
+
+        sums = [(smoothed * x).sum() - (own * beneath(x)).sum(axis=1) for x in excess.powers]
+        moved, fixed = excess.inliers([x / left_in for x in sums]), [x.copy() for x in inliers]
+        slopes = pt.grad(excess.at(mass, floored_log(mass), self.log_q, fixed), fixed)
+        for slope, new, old in zip(slopes, moved, inliers, strict=True):
+            without += slope * (new - old)
+
+        constant = np.float64(disparity.constant) + pt.log(self.step)
+        cost, share = (cells.sum() for cells in parts(mass, *tables))
+        full = cost + excess.total(0.0, share)
+        fit = self.variance * (n * (constant + full) - (n - weights) * (constant + without))
+        closeness = pt.log(self.weights) + log_closeness(self.u)
+        guard = residual_guard(_logsumexp_without_each(closeness)[rows], left_in)
+        guard = pt.switch(n > weights, guard, 0) - residual_guard(logsumexp(closeness), n)
+        return fit - weights * log_slope(self.u[rows]) + guard
 
 
 def _logsumexp_without_each(terms: TensorVariable) -> TensorVariable:
@@ -149,47 +200,3 @@ def _logsumexp_without_each(terms: TensorVariable) -> TensorVariable:
     rest = logsumexp(pt.switch(dominant, terms.min() - 1000, terms))
     share = pt.switch(dominant, 0, pt.exp(terms - total))
     return pt.switch(dominant, rest, total + pt.log1p(-share))
-
-
-def residual_deletions(u: TensorLike, cell_terms: OfLogMasses, constant: float) -> TensorVariable:
-    """Return score(u without i) − score(u) for each i, with κ and c held at the full sample's.
-
-    Deleting a residual rescales every cell alike and otherwise changes only the 28 cells under its
-    kernel, so all n deletions take O(n).
-
-    Parameters
-    ----------
-    u : tensor_like
-        A vector of residuals.
-    cell_terms, constant : callable, float
-        The disparity, as D = constant + Σ cell_terms(log_p, log_q).
-    """
-    u = as_residuals(u)
-    binned = _bin(u)
-    n, smoothed, log_q = binned.n, binned.smoothed(), binned.log_q
-    others = pt.maximum(n - 1, 1)
-
-    def cost(mass: TensorVariable, log_q: TensorVariable) -> TensorVariable:
-        """Return each cell's part of D + H."""
-        log_p = floored_log(mass)
-        return cell_terms(log_p, log_q) - mass * log_p
-
-    first, weights = stencil(binned.positions, smoothed.shape[0])
-    own = sum(
-        weight[:, None] * np.pad(TAPS, (k, SPLINE_NODES - 1 - k))
-        for k, weight in enumerate(weights)
-    )
-    under = first[:, None] + np.arange(TAPS.size + SPLINE_NODES - 1)
-    cells = under.ravel()
-    left = pt.maximum(smoothed[cells] - pt.flatten(own), 0)
-    rescaled = cost(smoothed / others, log_q)
-    change = (cost(left / others, log_q[cells]) - rescaled[cells]).reshape(under.shape)
-
-    offset = np.float64(constant) + pt.log(binned.step)
-    without = (n - 1) * (offset + rescaled.sum() + change.sum(axis=1))
-    full = n * (offset + cost(smoothed / n, log_q).sum())
-
-    closeness = log_closeness(u)
-    guard_without = pt.switch(n > 1, residual_guard(_logsumexp_without_each(closeness), others), 0)
-    guard = guard_without - residual_guard(logsumexp(closeness), n)
-    return binned.model_variance * (full - without) - log_slope(u) + guard

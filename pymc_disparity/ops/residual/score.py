@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
@@ -10,38 +11,38 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity.disparities.standard import KINDS
+from pymc_disparity._graph import Array
+from pymc_disparity.disparities.standard import KINDS, Disparity
 from pymc_disparity.ops.base import FusedOp
 from pymc_disparity.ops.disparity import KIND_CODES
 from pymc_disparity.ops.residual.fused import score_and_gradient, score_in_place
-from pymc_disparity.ops.residual.graph import (
-    as_residuals,
-    reference_score,
-)
+from pymc_disparity.ops.residual.graph import Residuals, as_residuals
+from pymc_disparity.ops.residual.outliers import OutlierLaw
 
 
 class ResidualScore(FusedOp):
-    """The residual score and its gradient, from one pass."""
+    """Map residuals and their weights, which sum to ``total``, to the score and its gradient.
 
-    __props__ = ("kind",)
-    gufunc_signature = "(n)->(),(n)"
+    With no total the weights are empty, and each residual counts once.
+    """
+
+    __props__ = ("kind", "law", "total")
+    gufunc_signature = "(n),(m)->(),(n)"
     routine = staticmethod(score_and_gradient)
     moving = 1
 
-    def __init__(self, kind: str) -> None:
-        if kind not in KIND_CODES:
-            raise ValueError(f"kind must be one of {list(KIND_CODES)}, not {kind!r}.")
-        self.kind = kind
+    def __init__(self, kind: str, law: OutlierLaw, total: float | None = None) -> None:
+        self.kind, self.law, self.total = kind, law, total
 
     @property
-    def settings(self) -> tuple[int]:
-        """The kind's code."""
-        return (KIND_CODES[self.kind],)
+    def settings(self) -> tuple[int, bool, bool]:
+        """The kind's code, and the outliers' law."""
+        return KIND_CODES[self.kind], *self.law
 
-    def make_node(self, u: TensorLike) -> Apply:
-        """Apply the Op to a vector."""
+    def make_node(self, u: TensorLike, weights: TensorLike) -> Apply:
+        """Apply the Op to vectors."""
         residuals = as_residuals(u)
-        return Apply(self, [residuals], [pt.dscalar(), residuals.type()])
+        return Apply(self, [residuals, pt.as_tensor(weights)], [pt.dscalar(), residuals.type()])
 
     def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
         """Return the shapes of the score and the gradient."""
@@ -49,8 +50,10 @@ class ResidualScore(FusedOp):
 
     def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
         """Return the outputs as a plain graph."""
-        score = reference_score(inputs[0], KINDS[self.kind].divergence)
-        return [score, pt.grad(score, inputs[0])]
+        u, weights = inputs
+        residuals = Residuals(u, None if self.total is None else weights, self.total)
+        score = residuals.score(KINDS[self.kind], self.law)
+        return [score, pt.grad(score, u)]
 
     def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
         """Reuse the gradient."""
@@ -72,7 +75,7 @@ class ResidualScoreInPlace(ResidualScore):
 def _overwrite_residuals(fgraph: FunctionGraph, node: Apply) -> Any:
     if node.op.destroy_map:
         return None
-    return ResidualScoreInPlace(node.op.kind)(*node.inputs)
+    return ResidualScoreInPlace(node.op.kind, node.op.law, node.op.total)(*node.inputs)
 
 
 if "overwrite_residuals" not in optdb:
@@ -88,17 +91,16 @@ if "overwrite_residuals" not in optdb:
     )
 
 
-def residual_score(u: TensorLike, kind: str) -> TensorVariable:
+def residual_score(
+    u: TensorLike, disparity: Disparity, law: OutlierLaw, weights: Array | None = None
+) -> TensorVariable:
     """Return the score of the residuals, to which the caller adds Σ log|∂u/∂value|.
 
     The value and the gradient are finite for any finite residuals. An infinite residual gives −inf,
-    and a NaN gives NaN.
-
-    Parameters
-    ----------
-    u : tensor_like
-        A vector of residuals, of any length, which may change between calls.
-    kind : {"hellinger", "ned", "kl"}
-        The disparity D. For any other, use `reference_score`.
+    and a NaN gives NaN. Without weights, the length of ``u`` may change between calls.
     """
-    return ResidualScore(kind)(u)[0]
+    total = None if weights is None else float(weights.sum())
+    if disparity.name not in KIND_CODES:
+        return Residuals(u, weights, total).score(disparity, law)
+    op = ResidualScore(disparity.name, law, total)
+    return op(u, np.zeros(0) if weights is None else weights)[0]

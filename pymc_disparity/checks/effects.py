@@ -1,0 +1,55 @@
+"""Checks for latent effects that stray into their term's heavy tail for want of data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_disparity.checks.findings import Finding, name_rows
+from pymc_disparity.families.support import scale_of
+from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.posterior.draws import Draws
+from pymc_disparity.posterior.labels import layout_of
+from pymc_disparity.terms.reach import unreached_effects
+from pymc_disparity.terms.term import Term, terms_of
+
+# Between these quantiles a normal effect with no data spans 3.9 sds, and data only shorten that.
+_TAILS, _LONGEST_INTERVAL = (0.025, 0.975), 10.0
+# Fewer draws than this say nothing of a tail.
+_FEWEST_DRAWS = 100
+
+
+def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
+    """Yield a finding for effects that no data reach, and one for those that data barely bound."""
+    if not (term.latent and term.form.follows_data):
+        return
+    layout = layout_of(draws.model, term.name, term.dims, shape_of(draws.model, term.data))
+    rows = np.arange(layout.size) if term.description.rows is None else term.description.rows
+    unreached = np.intersect1d(unreached_effects(draws.model, term), rows)
+    if unreached.size:
+        yield Finding(
+            "unreached",
+            term.name,
+            f"{term.name!r}: no data reach {name_rows(layout, unreached)}. Under a term such "
+            "effects stray far out, which spoils their intervals. disp.sample (without step) and "
+            "disp.robustify give them the ordinary density; for another sampler, use "
+            f"disp.robustify(disp.unrobustify(model), {[t.name for t in terms_of(draws.model)]}).",
+        )
+    if len(draws) < _FEWEST_DRAWS:
+        return
+    [scores] = draws.stack([term.form.scores(term.law, term.values)])
+    low, high = np.quantile(scores, _TAILS, axis=(0, 1))
+    # A well-measured outlier's score varies too, but in proportion, with the group scale.
+    [values] = draws.stack([scale_of(term.dist)[0].forward(term.values)])
+    unit = np.median(np.diff(np.quantile(values, [0.16, 0.84], axis=2), axis=0)) / 2
+    own = np.diff(np.quantile(values, _TAILS, axis=(0, 1)), axis=0)[0] / unit
+    loose = np.minimum(own, high - low) > _LONGEST_INTERVAL
+    if (strays := np.setdiff1d(rows[loose], unreached)).size:
+        reach = np.maximum(-low, high)[loose].max()
+        yield Finding(
+            "unbounded",
+            term.name,
+            f"{term.name!r}: the data barely bound {name_rows(layout, strays)}, as when a group "
+            f"has no counts or few values: the draws reach {reach:.0f} standard deviations out. "
+            "Their means, sds and far quantiles are meaningless. Report their medians, or leave "
+            f"{term.name!r} its ordinary density.",
+        )

@@ -1,0 +1,58 @@
+"""Checks for outliers too near to be told from the bulk, and for data wider than the model.
+
+Both leave a fit biased or its intervals short, and neither discards much.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_disparity._graph import Array
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.terms.term import Term
+
+# Skewness counts from this size and this many standard errors on, as does a variance above 1.
+# Together they raise a false alarm on about one normal sample in fifty.
+_SKEWNESS, _SKEWNESS_ERRORS = 0.25, 2.4
+_VARIANCE, _VARIANCE_ERRORS = 1.2, 3.0
+# Scores between these are neither clearly inliers nor clearly outliers.
+_SHOULDER = (2.75, 5.0)
+# So many times √n of them, beyond the model's own, move an estimate by about a standard error.
+_CROWD = 0.6
+# Fewer values than this have no shape to speak of.
+_FEWEST = 30
+
+
+def check_near(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
+    """Judge normal scores, (draws, values), given which values the fit keeps."""
+    typical = np.median(scores, axis=0)
+    bulk, n = typical[kept], np.count_nonzero(kept)
+    if n < _FEWEST or not np.ptp(bulk):
+        return
+    skewness, variance = stats.skew(bulk), np.mean(bulk**2)
+    shoulder = np.count_nonzero((abs(typical) > _SHOULDER[0]) & (abs(typical) < _SHOULDER[1]))
+    expected = 2 * n * special.ndtr(-_SHOULDER[0])
+    if variance > max(_VARIANCE, 1 + _VARIANCE_ERRORS * np.sqrt(2 / n)):
+        remedy = "an overdispersed family, such as the negative binomial or the beta-binomial"
+        yield Finding(
+            "dispersion",
+            term.name,
+            f"{term.name!r}: the values that the fit keeps have {variance:.2g} times the variance "
+            "that its distribution allows, so intervals are too short. Use "
+            f"{remedy if term.law.discrete else 'a scale that is free to fit them'}.",
+        )
+        return
+    if shoulder - expected > _CROWD * np.sqrt(n):
+        sign = f"{shoulder} values lie 3 to 5 sds out, where {expected:.0f} are expected"
+    elif abs(skewness) > max(_SKEWNESS, _SKEWNESS_ERRORS * np.sqrt(6 / n)):
+        sign = f"the values that the fit keeps have a skewness of {skewness:+.2f} about it"
+    else:
+        return
+    yield Finding(
+        "near",
+        term.name,
+        f"{term.name!r}: {sign}. Outliers this near cannot be told from the bulk, so they may bias "
+        "the level and the scale. Look at disp.plot_density. If they are errors, model them as a "
+        "mixture's second component; if they are a genuine tail, use a family that has one.",
+    )
