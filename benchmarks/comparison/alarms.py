@@ -12,7 +12,12 @@ import xarray as xr
 import pymc_disparity as disp
 from benchmarks.comparison.cells import CELLS, CLEAN, Cell
 from benchmarks.comparison.fits import fit, job
-from benchmarks.comparison.models import effects_model, fixed_data_model, observation_model
+from benchmarks.comparison.models import (
+    effects_model,
+    fixed_data_model,
+    observation_model,
+    pairs_model,
+)
 from benchmarks.comparison.scores import CELL
 from benchmarks.harness import Posterior, argument_parser, run, save_table
 
@@ -25,9 +30,12 @@ def model_of(cell: Cell, data: dict[str, np.ndarray]) -> pm.Model:
     """Return the model whose posterior `fit` computes."""
     if cell.design == "location-scale":
         return fixed_data_model("NED", data["response"])
-    if cell.design != "random effects":
+    if cell.design == "groups of two":
+        model = pairs_model("NED", cell.n)
+    elif cell.design == "random effects":
+        model = effects_model("NED", cell.n, centred=cell.errors != CLEAN)
+    else:
         return observation_model(cell.design, "NED", data)
-    model = effects_model("NED", cell.n, centred=cell.errors != CLEAN)
     pm.set_data(data, model=model)
     return model
 

@@ -1,78 +1,55 @@
-"""Every cell and method in one picture: the redder, the worse."""
+"""The comparison at a glance: one row to a method, and one dot to a design."""
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.comparison.cells import CELLS, CLEAN
 from benchmarks.comparison.scores import CELL
 
-COLUMNS = ["NED", "Hellinger", "likelihood", "Student-t", "mixture", "density power"]
-PARAMETERS = {"intercept": "Intercept", "slope": "Slope", "sigma": "σ or τ"}
-# Scores are starred when they leave out more than this share of the fits.
-MANY_FAILED = 0.05
+METHODS = {
+    "NED": "NED (the default)",
+    "Hellinger": "Hellinger",
+    "background": "mixture, fixed background",
+    "mixture": "mixture, shifted component",
+    "LPTN": "log-Pareto-tailed normal",
+    "density power": "density power",
+    "Student-t": "Student-t",
+    "likelihood": "likelihood",
+}
+
+
+def worst_coefficient(table: pd.DataFrame, cells: list, column: str) -> pd.DataFrame:
+    """Return each method's least score over the coefficients, one row to a cell."""
+    rows = table[table["parameter"].str.contains("intercept|slope", na=False)]
+    least = rows.groupby([*CELL, "method"])[column].min().unstack()
+    return least.loc[[tuple(cell.labels.values()) for cell in cells]]
 
 
 def draw(table: pd.DataFrame) -> Figure:
     """Return the figure for the table that `score` makes."""
-    cells = pd.MultiIndex.from_frame(table[CELL].drop_duplicates())
-
-    def pivot(parameter: str, column: str) -> pd.DataFrame:
-        rows = table[table["parameter"] == parameter]
-        return rows.pivot(index=CELL, columns="method", values=column).reindex(cells)[COLUMNS]
-
-    figure = Figure(figsize=(15, 11.5), layout="constrained")
-    axes = figure.subplots(1, 4, sharey=True)
-    starred = pivot("intercept", "failed") > MANY_FAILED * pivot("intercept", "replications")
-    rmse = pivot("intercept", "rmse")
-    ratio = rmse.div(rmse.min(axis=1), axis=0)
-    _panel(
-        axes[0], ratio, np.log(ratio) / np.log(4), starred, "Intercept: RMSE over the row's best"
-    )
-    for ax, (parameter, label) in zip(axes[1:], PARAMETERS.items(), strict=True):
-        coverage = pivot(parameter, "coverage")
-        _panel(
-            ax, coverage, (0.93 - coverage) / 0.6, starred, f"{label}: coverage of 95% intervals"
-        )
-
-    axes[0].set_yticks(range(len(cells)), [f"n = {n:,}, {errors}" for _, n, errors in cells])
-    designs = cells.get_level_values("design")
-    for design in designs.unique():
-        rows = np.flatnonzero(designs == design)
-        place = {"transform": axes[0].get_yaxis_transform(), "ha": "center", "va": "center"}
-        axes[0].text(
-            -0.74, rows.mean(), design.replace(" ", "\n"), rotation=90, weight="bold", **place
-        )
-        for ax in axes:
-            ax.axhline(rows[-1] + 0.5, color="black", linewidth=0.8)
-    most, least = table["replications"].max(), table["replications"].min()
+    near = [c for c in CELLS if c.errors.fraction and c.errors.size < 5]
+    panels = [
+        ("No outliers", "efficiency", [c for c in CELLS if c.errors == CLEAN], 1.0),
+        ("Up to 20% far outliers", "coverage", [c for c in CELLS if c.errors.far], 0.95),
+        ("10% near outliers", "coverage", near, 0.95),
+    ]
+    figure, rng = Figure(figsize=(11, 3.9), layout="constrained"), np.random.default_rng(0)
+    axes = figure.subplots(1, 3, sharey=True, width_ratios=[2, 3, 2])
+    for ax, (title, column, cells, ideal) in zip(axes, panels, strict=True):
+        scores = worst_coefficient(table, cells, column)
+        for row, method in enumerate(METHODS):
+            x, colour = scores[method].dropna(), "C0" if method == "NED" else "0.35"
+            y = row + rng.uniform(-0.22, 0.22, x.size)
+            ax.scatter(x, y, s=20, color=colour, alpha=0.6, linewidths=0)
+        ax.axvline(ideal, color="C2", linewidth=1, zorder=0)
+        label = "efficiency" if column == "efficiency" else "coverage of 95% intervals"
+        ax.set(title=title, xlabel=label, xlim=(-0.03, 1.15 if ideal == 1 else 1.03))
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_yticks(range(len(METHODS)), METHODS.values())
+    axes[0].invert_yaxis()
     figure.supxlabel(
-        f"Redder is worse. Outliers are shifted by the stated number of sds; flat ones also lose "
-        f"the slope. For counts, a negative binomial stands for the Student-t.\n{least} to {most} "
-        f"replications a row; Monte Carlo error of a coverage of 0.95: at most "
-        f"{np.sqrt(0.95 * 0.05 / least):.3f}.  * More than {MANY_FAILED:.0%} of the fits "
-        "failed and are left out.",
-        fontsize=9,
+        "Each dot is the worst coefficient of one simulated design. The green line is the ideal.",
+        fontsize="medium",
     )
     return figure
-
-
-def _panel(
-    ax: Axes, values: pd.DataFrame, badness: pd.DataFrame, starred: pd.DataFrame, title: str
-) -> None:
-    shade = badness.to_numpy().clip(0, 1)
-    ax.imshow(shade, cmap="Reds", vmin=0, vmax=1.25, aspect="auto")
-    for (row, column), value in np.ndenumerate(values.to_numpy()):
-        if np.isnan(value):
-            continue
-        text = f"{value:.2f}" if value < 10 else f"{value:.0f}"
-        text += "*" if starred.iloc[row, column] else ""
-        colour = "white" if shade[row, column] > 0.75 else "black"
-        ax.text(column, row, text, ha="center", va="center", fontsize=9, color=colour)
-    labels = [name.replace(" ", "\n").replace("likelihood", "likeli-\nhood") for name in COLUMNS]
-    ax.set_xticks(range(len(COLUMNS)), labels, fontsize=7.5)
-    for label in ax.get_xticklabels()[:2]:
-        label.set_weight("bold")
-    ax.axvline(1.5, color="black", linewidth=0.8)
-    ax.tick_params(length=0, labeltop=True, labelbottom=False)
-    ax.set_title(title, fontsize=10.5)

@@ -1,6 +1,6 @@
 """NED under other options than the default: ``python -m benchmarks.comparison.options``.
 
-For i.i.d. data, ways to shorten the default's intervals. For regression, the conditional forms,
+For i.i.d. data, the residual form. For regression, the conditional forms,
 and a second fit without the values that the first discards.
 """
 
@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_disparity as disp
-from benchmarks.comparison.cells import CLEAN, FAR, FLAT, NEAR, Cell, Errors
+from benchmarks.comparison.cells import AT_ONE_END, CLEAN, NEAR, Cell, Errors
 from benchmarks.comparison.fits import fit, job, log_density, starts
 from benchmarks.comparison.models import LOCATION_SD, location_scale_prior, observation_model
 from benchmarks.comparison.scores import score
@@ -25,22 +25,22 @@ from benchmarks.harness import (
     run,
     save_table,
 )
-from pymc_disparity.kde.spread import robust_spread
 
 IID_CELLS = [
-    Cell("location-scale", 20, CLEAN, 500),
-    Cell("location-scale", 100, CLEAN, 500),
-    *(Cell("location-scale", 100, errors) for errors in (FAR[1], Errors(0.1, 5), NEAR[0])),
+    Cell("location-scale", 20, CLEAN),
+    *(Cell("location-scale", 100, errors) for errors in (CLEAN, Errors(0.1, 5), NEAR)),
 ]
-IID_OPTIONS = ("default", "half bandwidth", "rescaled", "residual form")
-REGRESSION_CELLS = [Cell("steep regression", 100, errors) for errors in (CLEAN, Errors(0.1, 10))]
+IID_OPTIONS = ("default", "residual form")
+REGRESSION_CELLS = [
+    Cell("steep regression", 100, errors, 100) for errors in (CLEAN, Errors(0.1, 10))
+]
 REGRESSION_OPTIONS = {
     "conditional": {},
     "conditional, literal": {"calibrated": False},
     "homoscedastic": {"form": "homoscedastic"},
     "homoscedastic, literal": {"form": "homoscedastic", "calibrated": False},
 }
-PULLED_CELLS = [Cell("regression", 2000, FLAT[1]), Cell("Poisson", 2000, FAR[1])]
+PULLED_CELLS = [Cell("regression", 2000, AT_ONE_END, 100)]
 # The weight below which the check's message says to leave a row out.
 GROSS_WEIGHT = 0.1
 
@@ -77,16 +77,12 @@ def log_posterior(cell: Cell, option: str, data: dict[str, np.ndarray]) -> LogDe
     y, x = data["response"], data.get("x")
     with priors(x is not None) as model:
         if x is None:
-            bandwidth = disp.sheather_jones(y) / (2 if option == "half bandwidth" else 1)
-            mean, options = model["intercept"], {"bandwidth": bandwidth}
+            mean, options = model["intercept"], {}
         else:
             mean = model["intercept"] + model["slope"] * x
             options = {"covariates": x, **REGRESSION_OPTIONS[option]}
         term = disp.NED("y", pm.Normal.dist(mean, model["sigma"]), observed=y, **options)
-    # The factor by which smoothing lowers the curvature in a location.
-    weight = 1 + (bandwidth / robust_spread(y)) ** 2 if option == "rescaled" else 1
-    function = batched_function(model.free_RVs, term)
-    return log_prior(x is not None).plus(lambda *points: weight * function(*points))
+    return log_prior(x is not None).plus(batched_function(model.free_RVs, term))
 
 
 def without_outliers(
@@ -110,7 +106,7 @@ def replicate(cell: Cell, option: str, rng: np.random.Generator) -> list[dict[st
 
 def main() -> None:
     options = argument_parser(__doc__).parse_args()
-    jobs = [job(cell, "likelihood") for cell in IID_CELLS + REGRESSION_CELLS + PULLED_CELLS]
+    jobs = [job(cell, "oracle") for cell in IID_CELLS + REGRESSION_CELLS + PULLED_CELLS]
     for cells, names in [
         (IID_CELLS, IID_OPTIONS),
         (REGRESSION_CELLS, ["residual form", *REGRESSION_OPTIONS]),

@@ -9,8 +9,9 @@ import pymc_disparity as disp
 from benchmarks.harness import FitFailed, Job, Posterior
 from benchmarks.harness.grid import EDGE_MASS
 from benchmarks.paper.methods import TERMS
-from benchmarks.paper.terms import exp_gamma_terms
+from benchmarks.paper.terms import density_factor, exp_gamma_terms
 
+# The paper's number. The calibrated rows, which it does not have, get a fifth.
 REPLICATIONS = 5000
 TRUTH = {"shape": 5.0, "scale": 0.25}
 PRIOR_DF = {"shape": 3.0, "scale": 0.3}
@@ -27,7 +28,7 @@ def jobs(replications: int = REPLICATIONS) -> list[Job]:
         Job(
             {"outliers": k, "calibrated": c},
             partial(replicate, k, c),
-            replications,
+            replications // 5 if c else replications,
             "exponential-gamma",
         )
         for c in (False, True)
@@ -50,6 +51,7 @@ def replicate(outliers: int, calibrated: bool, rng: np.random.Generator) -> list
 def posteriors(values: np.ndarray, calibrated: bool) -> dict[str, Posterior]:
     median, bandwidth = np.median(values), disp.sheather_jones(values)
     tabulated = exp_gamma_terms(calibrated, values, bandwidth, *_nodes(KNOTS, median)[:2])
+    tabulated = density_factor(calibrated, values, bandwidth) * np.array(tabulated)
     names = [name for name, term in TERMS.items() if term.calibrated == calibrated]
     terms = {
         name: interpolate.RectBivariateSpline(*KNOTS, table.reshape(len(KNOTS[0]), -1))(*AXES)

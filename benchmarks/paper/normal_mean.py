@@ -8,7 +8,7 @@ from scipy import interpolate, optimize, special
 import pymc_disparity as disp
 from benchmarks.harness import Job, Posterior
 from benchmarks.paper.methods import HUBER_CUTS, TERMS, biweight_loss, huber_loss, point_estimate
-from benchmarks.paper.terms import normal_term
+from benchmarks.paper.terms import density_factor, normal_term
 
 REPLICATIONS = 1000
 MEAN, PRIOR_SD, SIZE = 5.0, 5.0, 20
@@ -50,7 +50,11 @@ def replicate(outliers: int, shift: float, rng: np.random.Generator) -> list[dic
 
 def posteriors(values: np.ndarray) -> dict[str, Posterior]:
     residuals, bandwidth = values - GRID[:, None], disp.sheather_jones(values)
-    tabulated = [normal_term(term, values, bandwidth, KNOTS, 1.0) for term in TERMS.values()]
+    tabulated = [
+        density_factor(term.calibrated, values, bandwidth)
+        * normal_term(term, values, bandwidth, KNOTS, 1.0)
+        for term in TERMS.values()
+    ]
     terms = {
         "likelihood": -(residuals**2).sum(axis=1) / 2,
         **dict(zip(TERMS, interpolate.CubicSpline(KNOTS, tabulated, axis=1)(GRID), strict=True)),

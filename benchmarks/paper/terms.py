@@ -16,6 +16,7 @@ from pytensor.graph import vectorize_graph
 
 import pymc_disparity as disp
 from benchmarks.paper.methods import Term
+from pymc_disparity.kde.spread import robust_spread
 
 
 def normal_term(
@@ -70,3 +71,8 @@ def _compile(values, parameters, outputs, *fixed) -> Callable:
     batches = {parameter: pt.vector() for parameter in parameters}
     inputs = [values, *batches.values(), *fixed]
     return pytensor.function(inputs, vectorize_graph(outputs, batches), trust_input=True)
+
+
+def density_factor(calibrated: bool, values: np.ndarray, bandwidth: float) -> float:
+    """Return what the density form multiplies −nD by."""
+    return 1 + calibrated * (bandwidth / max(robust_spread(values), bandwidth)) ** 2

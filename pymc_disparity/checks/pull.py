@@ -1,7 +1,7 @@
 """The check that the outliers which the residual form discards do not still move the fit.
 
-An outlier's density falls with its distance, which leaves it a faint pull. Over hundreds of outliers
-at one end of a covariate that adds up.
+An outlier's density falls with its distance, which leaves it a faint pull. Over hundreds of
+outliers at one end of a covariate that adds up.
 """
 
 from collections.abc import Iterator

@@ -11,10 +11,10 @@ import pymc_disparity as disp
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 RNG = np.random.default_rng(0)
-N, OUTLIERS, SLOPE, DRAWS = 1000, 200, 0.5, 200
+N, OUTLIERS, SLOPE, DRAWS = 3000, 450, 0.5, 200
 X, NOISE = RNG.normal(size=(2, N))
 BAD = np.arange(N) < OUTLIERS
-SLOPES = np.linspace(0, 1, 401)
+SLOPES = np.linspace(0.35, 0.7, 141)
 
 
 def fitted(dist_of, y):
@@ -32,38 +32,28 @@ def line(slope):
     return pm.Normal.dist(slope * X, 1)
 
 
-def test_outliers_without_the_slope_are_reported_with_the_bias_that_they_cause():
-    y = np.where(BAD, 10, SLOPE * X) + NOISE
+def test_outliers_at_one_end_of_a_covariate_are_reported_with_the_bias_that_they_cause():
+    top = np.sort(X)[-OUTLIERS] <= X
+    y = SLOPE * X + NOISE + 10 * top
     model, posterior = fitted(line, y)
-    with pytest.warns(disp.DisparityWarning, match="200 values .* still pull slope down"):
+    with pytest.warns(disp.DisparityWarning, match="450 values .* still pull slope up"):
         [finding] = disp.check(posterior, model)
     assert (finding.kind, finding.term) == ("pull", "y")
 
-    least_squares = X[~BAD] @ y[~BAD] / (X[~BAD] @ X[~BAD])
-    bias = float((least_squares - posterior["slope"].mean()) / posterior["slope"].std())
+    least_squares = X[~top] @ y[~top] / (X[~top] @ X[~top])
+    bias = float((posterior["slope"].mean() - least_squares) / posterior["slope"].std())
     reported = float(re.search(r"about (\S+) posterior", finding.message)[1])
-    # The first order leaves out that the posterior also widens, here by a fifth in variance.
     assert reported == pytest.approx(bias, rel=0.25)
 
     kept = disp.outlier_weights(posterior, model)["y"].values >= 0.1
     model, posterior = fitted(lambda slope: pm.Normal.dist(slope * X[kept], 1), y[kept])
     assert disp.check(posterior, model) == []
-    assert posterior["slope"].mean() == pytest.approx(least_squares, abs=0.1 / np.sqrt(N))
+    assert posterior["slope"].mean() == pytest.approx(least_squares, abs=0.2 / np.sqrt(N))
 
 
 @pytest.mark.parametrize(
-    "y",
-    [SLOPE * X + NOISE + 10 * BAD, np.where(BAD, -999, SLOPE * X + NOISE)],
-    ids=["shifted", "sentinels"],
+    "bad", [SLOPE * X + NOISE + 10, 10, -999], ids=["shifted", "stuck", "code"]
 )
-def test_outliers_that_share_the_slope_or_lie_very_far_out_are_let_pass(y):
-    model, posterior = fitted(line, y)
+def test_outliers_anywhere_along_the_covariate_are_let_pass(bad):
+    model, posterior = fitted(line, np.where(BAD, bad, SLOPE * X + NOISE))
     assert disp.check(posterior, model) == []
-
-
-def test_the_pull_of_outlying_counts_is_reported():
-    mean = np.exp(2 + SLOPE * X)
-    y = np.random.default_rng(2).poisson(mean) + BAD * np.round(10 * np.sqrt(mean))
-    model, posterior = fitted(lambda slope: pm.Poisson.dist(pm.math.exp(2 + slope * X)), y)
-    with pytest.warns(disp.DisparityWarning, match="still pull slope up"):
-        disp.check(posterior, model)

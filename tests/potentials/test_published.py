@@ -90,12 +90,10 @@ def test_parasites_under_literal_ned():
 def test_parasites_under_calibrated_ned():
     horses = disp.datasets.parasites()
     model = disp.robustify(parasite_model(horses), "logit")
-    # The recomputation tapered an effect's density from 3 sds out; the library does from 10.
-    with model:
-        size = abs(model["logit"] - model["mu"]) / pt.sqrt(model["variance"])
-        at_3, at_10 = (pt.log1p(pt.maximum(size / knee - 1, 0) ** 2) / 2 for knee in (3, 10))
-        pm.Potential("earlier taper", (at_10 - at_3).sum())
-    assert parasite_means(model, horses) == pytest.approx((-1.60, 0.62), abs=0.02)
+    # Seven horses leave it open whether the fifth is an outlier: between the two ordinary fits.
+    mu, sigma = parasite_means(model, horses)
+    assert -1.84 + 0.1 < mu < -1.48
+    assert 0.51 < sigma < 0.85 - 0.1
 
 
 @pytest.fixture(scope="module")

@@ -71,6 +71,7 @@ def stored_model():
         effect = disp.NED("effect", pm.Normal.dist(1, 1), dims="group")
         mean = effect[GROUP] + slope * pm.Data("x", X, dims="row")
         disp.NED("y", pm.Normal.dist(mean, sigma), observed=Y, dims="row")
+        disp.NED("blanks", pm.Normal.dist(0, sigma), observed=NOISE[:12])
     return model
 
 

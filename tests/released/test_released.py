@@ -18,6 +18,12 @@ def test_the_literal_forms_keep_their_values(case):
     np.testing.assert_allclose(literal_values(case), LITERAL[case], rtol=1e-8, atol=1e-9)
 
 
+def test_a_stored_result_of_a_changed_term_says_why_its_density_differs():
+    with pytest.warns(disp.DisparityWarning, match="An earlier version of pymc-disparity may"):
+        disp.outlier_weights(az.from_netcdf(HERE / "format-1.nc"), stored_model())
+
+
+@pytest.mark.filterwarnings("ignore:.*An earlier version")
 def test_a_stored_result_opens_whole_and_works_in_the_diagnostics():
     idata, model = az.from_netcdf(HERE / "format-1.nc"), stored_model()
     assert dict(idata.posterior.sizes) == {"chain": 2, "draw": 100, "group": 3}
@@ -26,9 +32,11 @@ def test_a_stored_result_opens_whole_and_works_in_the_diagnostics():
 
     weights = disp.outlier_weights(idata, model)
     assert list(np.flatnonzero(weights["y"] < 0.5)) == [0]
-    assert disp.loo(idata, model, exclude=weights["y"] < 0.5).n_data_points == 23
-    change = disp.influence(idata, model, locations=1000, fraction=0.01, var_names="slope")
+    assert disp.loo(idata, model, var_name="y", exclude=weights["y"] < 0.5).n_data_points == 23
+    change = disp.influence(
+        idata, model, observed="y", locations=1000, fraction=0.01, var_names="slope"
+    )
     assert abs(change["slope"].item()) < 0.5
-    assert disp.plot_density(idata, model, ax=Figure().add_subplot()).lines
+    assert disp.plot_density(idata, model, var_name="y", ax=Figure().add_subplot()).lines
     assert disp.compare_posteriors(idata, idata)["shift"].abs().max() < 1e-12
     assert disp.check(idata, model) == []
