@@ -9,12 +9,17 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.mode import Mode
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Apply
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._interpreter import Program
 
 Array: TypeAlias = NDArray[Any]
 
@@ -28,6 +33,26 @@ _LARGEST_SCORE = np.float64(1e90)
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").including("ShapeOpt", "useless")
 # About what compiling costs with a cold cache: shorter work is left to the interpreter.
 _COMPILE_SECONDS = 10.0
+
+
+def has_dims(variable: Any) -> bool:
+    """Return whether a graph is one of ``pymc.dims``, whose axes have names."""
+    return isinstance(variable, Variable) and hasattr(variable.type, "dims")
+
+
+def plain(variable: Any) -> Any:
+    """Return a graph of ``pymc.dims`` as a tensor, and anything else as it is."""
+    return variable.values if has_dims(variable) else variable
+
+
+def like(template: Any, tensor: Any) -> Any:
+    """Return a tensor as a graph that can take the place of ``template``."""
+    tensor = pt.as_tensor(plain(tensor)).astype(template.dtype)
+    if not has_dims(template):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # its import warns that it is experimental
+
+    return as_xtensor(tensor, dims=template.type.dims)
 
 
 def logsumexp(x: TensorVariable, axis: int = -1, keepdims: bool = False) -> TensorVariable:
@@ -50,45 +75,52 @@ def require(x: TensorVariable, condition: TensorVariable, message: str) -> Tenso
 
 
 class Evaluator:
-    """Graphs as a function of their inputs: interpreted, unless ``compiled`` or long at work.
+    """Graphs as a function of their inputs: interpreted, until compiling would have been quicker.
 
     Results are copies, and overflow is silent. Random variables start from a fixed seed.
     """
 
-    def __init__(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], compiled: bool = False
-    ) -> None:
-        self._graphs = list(inputs), [pt.as_tensor(output) for output in outputs]
-        self._build(compiled)
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self._graphs = list(inputs), [pt.as_tensor(plain(output)) for output in outputs]
+        self.compiled, self._calls, self._seconds = False, 0, 0.0
+        # Inner graphs would go to the C compiler, whatever the mode.
+        with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):
+            inputs, outputs = self._graphs
+            if any(map(_needs_rewrites, ancestors(outputs, blockers=inputs))):
+                self._function = self._compile(INTERPRETED)
+                rewritten = self._function.maker.fgraph
+                inputs, outputs = rewritten.inputs[: len(inputs)], rewritten.outputs
+                if any(map(_needs_rewrites, ancestors(outputs, blockers=inputs))):
+                    return
+            self._function = Program(inputs, outputs)
 
-    def _build(self, compiled: bool) -> None:
-        # Folded constants and inner graphs would go to the C compiler, whatever the mode.
-        flags = {} if compiled else {"cxx": ""}
-        self.compiled = compiled
-        with np.errstate(all="ignore"), pytensor.config.change_flags(**flags):
-            self._function = pm.compile(
-                *self._graphs,
-                mode=None if compiled else INTERPRETED,
-                random_seed=0,
-                on_unused_input="ignore",
-                allow_input_downcast=True,
-            )
+    def _compile(self, mode: Mode | None) -> Any:
+        options = {"on_unused_input": "ignore", "allow_input_downcast": True}
+        return pm.compile(*self._graphs, mode=mode, random_seed=0, **options)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         with np.errstate(all="ignore"):
-            return [np.array(output) for output in self._function(*arguments)]
-
-    def map(self, calls: Iterable[Sequence[Any]], total: int) -> Iterator[list[Array]]:
-        """Yield the results of so many calls, and compile once that promises to be quicker."""
-        quickest = np.inf
-        for done, arguments in enumerate(calls, start=1):
+            if self._seconds > _COMPILE_SECONDS and not self.compiled:
+                self._function, self.compiled = self._compile(None), True
             start = time.thread_time()
-            results = self(*arguments)
-            quickest = min(quickest, time.thread_time() - start)
-            yield results
-            # The first call may include loading a routine, which says nothing about the others.
-            if not self.compiled and done > 1 and quickest * (total - done) > _COMPILE_SECONDS:
-                self._build(compiled=True)
+            results = [np.array(output) for output in self._function(*arguments)]
+        # The first call may include loading a routine, which says nothing about the others.
+        self._seconds += (time.thread_time() - start) * bool(self._calls)
+        self._calls += 1
+        return results
+
+    def map(self, calls: Iterable[Sequence[Any]]) -> Iterator[list[Array]]:
+        """Yield the result of each call."""
+        return (self(*arguments) for arguments in calls)
+
+
+def _needs_rewrites(variable: Variable) -> bool:
+    op = variable.owner and variable.owner.op
+    return (
+        has_dims(variable)
+        or isinstance(variable.type, RandomType)
+        or isinstance(op, MeasurableOp | IfElse)
+    )
 
 
 def evaluate(graphs: Sequence[Any]) -> list[Array]:

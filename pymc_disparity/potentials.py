@@ -6,12 +6,16 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import has_dims
 from pymc_disparity._warnings import naming, warn
+from pymc_disparity.families.named_axes import positional
+from pymc_disparity.families.roles import is_zero_sum
+from pymc_disparity.families.support import is_distribution
 from pymc_disparity.forms import check_design, density
 from pymc_disparity.inputs.options import Bandwidth, Kind, Options, Seed, naming_options
 from pymc_disparity.inputs.place import Place, check_initval
 from pymc_disparity.inputs.read import read_iid
-from pymc_disparity.terms.declare import latent_variable, observe
+from pymc_disparity.terms.declare import latent_variable, observe, zero_sum_effects
 
 
 @naming_options
@@ -21,6 +25,8 @@ def Potential(
     kind: Kind = "ned",
     *,
     observed: Any = None,
+    weights: Any = None,
+    joint: int | str | None = None,
     groups: Any = None,
     covariates: Any = None,
     form: str = "auto",
@@ -44,13 +50,20 @@ def Potential(
     name : str
         The name of the Potential, or of the free variable.
     dist : TensorVariable
-        An unnamed univariate distribution, such as ``pm.Normal.dist(mu, sigma)``.
+        An unnamed distribution, such as ``pm.Normal.dist(mu, sigma)``: a univariate one, censored
+        or not, ``MvNormal``, ``ZeroSumNormal``, ``GaussianRandomWalk`` or ``AR``.
     kind : {"ned", "hellinger", "kl"} or callable
         The disparity. A callable is G itself, written in PyTensor operations: convex, with
         G(0) = 0, G''(0) = 1 and G(-1) finite.
     observed : array_like, pm.Data or Dask array, optional
         The data. Missing entries are dropped with a warning. Without data, the term is the only
         density of a new free variable.
+    weights : array_like, optional
+        Fixed case weights, one to an observed value or vector. A whole number acts as that many
+        copies of the row, and zero leaves it out.
+    joint : int or str, optional
+        The axis or dim along which Normal values form one vector, to be judged whole. Offsets
+        that a Cholesky factor mixes get it from :func:`sample` by themselves, unless it is False.
     groups : array_like, optional
         One label to a value, for one estimate to a level.
     covariates : array_like, optional
@@ -77,7 +90,8 @@ def Potential(
     Returns
     -------
     TensorVariable
-        The Potential if ``observed`` is given, and else the free variable.
+        The Potential if ``observed`` is given, and else the free variable. For a
+        ``ZeroSumNormal`` it is a Deterministic: the free ``<name>_uncentred``, less its mean.
 
     Raises
     ------
@@ -110,6 +124,8 @@ def Hellinger(
     dist: TensorVariable,
     *,
     observed: Any = None,
+    weights: Any = None,
+    joint: int | str | None = None,
     groups: Any = None,
     covariates: Any = None,
     form: str = "auto",
@@ -146,6 +162,8 @@ def NED(
     dist: TensorVariable,
     *,
     observed: Any = None,
+    weights: Any = None,
+    joint: int | str | None = None,
     groups: Any = None,
     covariates: Any = None,
     form: str = "auto",
@@ -196,9 +214,16 @@ def _declare(
         parsed = Options(**options)
         if observed is not None and initval is not None:
             raise ValueError("initval cannot be set together with observed; leave it out")
+        if has_dims(dist):
+            dims, dist = dims or dist.type.dims, positional(dist)
+        if has_dims(observed):
+            dims = dims or observed.type.dims
+            observed = observed.transpose(*np.atleast_1d(dims).tolist())
     place = Place(model, name, dims, shape)
     if observed is not None:
         return observe(place, dist, parsed, observed)
+    if is_distribution(dist) and is_zero_sum(dist):
+        return zero_sum_effects(place, dist, parsed, initval)
     variable, dims = latent_variable(place, dist, parsed)
     with naming(name):
         initval = check_initval(model, variable, initval)

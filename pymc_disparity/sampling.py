@@ -25,7 +25,7 @@ from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.draws import posterior_of
 from pymc_disparity.posterior.lookup import SETTLED, robust_model
 from pymc_disparity.terms import terms_of
-from pymc_disparity.terms.reach import settled
+from pymc_disparity.terms.settle import settled
 from pymc_disparity.transform import robustify, unrobustify
 
 
@@ -113,7 +113,7 @@ def sample(
     _add_observed_data(result, model)
     if model is not given:
         result.posterior.attrs[SETTLED] = ", ".join(
-            term.name for term in terms_of(model) if term.latent and term.description.size
+            term.name for term in terms_of(given) if term.variable in given.basic_RVs
         )
     if result.posterior.sizes["draw"]:
         check_against(result, model, search)
@@ -165,7 +165,9 @@ def _add_observed_data(idata: Any, model: pm.Model) -> None:
     for term, data in zip(terms, evaluate([term.data for term in terms]), strict=True):
         whole = term.law.discrete and bool(np.all(abs(data) <= LARGEST_INTEGER))
         arrays[term.name] = data.astype(np.int64 if whole else np.float64)
-    ours = data_group(model, arrays, {t.name: list(t.dims) for t in terms if t.dims})
+    ours = data_group(
+        model, arrays, {t.name: list(t.description.dims) for t in terms if t.description.dims}
+    )
     theirs = group_of(idata, "observed_data")
     set_group(idata, "observed_data", ours if theirs is None else theirs.assign(ours.data_vars))
 

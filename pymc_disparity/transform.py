@@ -1,32 +1,39 @@
 """From an ordinary model to one with disparity terms, and back."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.exceptions import ImputationWarning
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.variable import TensorConstant, TensorVariable
+from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat import MODEL
+from pymc_disparity._compat.bambi import backend_model, centred_intercepts, is_bambi
 from pymc_disparity._copy import ModelCopy, Swap
-from pymc_disparity._graph import Array, evaluate
+from pymc_disparity._graph import Array, has_dims, like, plain
 from pymc_disparity._warnings import naming, warn
-from pymc_disparity.families.support import LARGEST_INTEGER, is_discrete
+from pymc_disparity.families.named_axes import positional
+from pymc_disparity.families.roles import is_zero_sum
+from pymc_disparity.families.support import is_distribution
+from pymc_disparity.inputs.design import read_weights
 from pymc_disparity.inputs.imputed import Whole, rejoin
 from pymc_disparity.inputs.options import Bandwidth, Kind, Options, Seed, naming_options
 from pymc_disparity.inputs.place import Place
 from pymc_disparity.inputs.record import Pilot
 from pymc_disparity.terms import is_term
-from pymc_disparity.terms.declare import latent_variable, observe
+from pymc_disparity.terms.censoring import censoring_by_hand
+from pymc_disparity.terms.declare import latent_variable, observe, zero_sum_effects
 from pymc_disparity.terms.latent import LatentTerm, unwrap_transform, wrap_transform
+from pymc_disparity.terms.mixing import pooled_offsets
 from pymc_disparity.terms.observed import StandIn
-from pymc_disparity.terms.reach import settled
+from pymc_disparity.terms.ordinary import observe_ordinarily
+from pymc_disparity.terms.settle import settled
+from pymc_disparity.terms.term import UNCENTRED, terms_of
+from pymc_disparity.terms.weighted import unweighted
 
 # A bandwidth needs only rough posterior means.
 _PILOT_DRAWS = 300
@@ -38,6 +45,8 @@ def robustify(
     var_names: str | TensorVariable | Sequence[str | TensorVariable],
     kind: Kind = "ned",
     *,
+    weights: Any = None,
+    joint: int | str | None = None,
     groups: Any = None,
     covariates: Any = None,
     form: str = "auto",
@@ -55,12 +64,14 @@ def robustify(
     Parameters
     ----------
     model : pm.Model or bambi.Model
-        The ordinary model.
+        The ordinary model. To fit and predict through Bambi, use :func:`robustify_bambi`.
     var_names : str or sequence of str
         Observed variables, latent effects, or both.
     kind : {"ned", "hellinger", "kl"} or callable
         The disparity.
-    groups, covariates, form, calibrated, bandwidth, quadrature, nodes, random_seed
+    weights : array_like, optional
+        Case weights for the observed variables named, as for :func:`Potential`.
+    joint, groups, covariates, form, calibrated, bandwidth, quadrature, nodes, random_seed
         As for :func:`Potential`. They apply to every variable named; call it twice for different
         ones. Where a literal form needs pilot values for its bandwidth, a short run of the
         ordinary model supplies them.
@@ -80,6 +91,12 @@ def robustify(
     >>> robust.potentials, disp.unrobustify(robust).observed_RVs[0].name
     ([y], 'y')
     """
+    if is_bambi(model) and (moved := centred_intercepts(model)):
+        warn(
+            f"This is a PyMC model, whose {moved[0]!r} stands at the predictors' means. Bambi's "
+            "predict and interpret take it to be at zero, and would be wrong with its draws. Use "
+            "disp.robustify_bambi, or center_predictors=False."
+        )
     model = _pymc_model(model)
     names = [var_names] if isinstance(var_names, str | TensorVariable) else list(var_names)
     if not names:
@@ -87,8 +104,20 @@ def robustify(
     variables = [_find(model, name) for name in names]
     with naming(variables[0].name):
         parsed = Options(
-            kind, groups, covariates, form, calibrated, bandwidth, quadrature, nodes, random_seed
+            kind,
+            groups,
+            covariates,
+            form,
+            calibrated,
+            bandwidth,
+            quadrature,
+            nodes,
+            random_seed,
+            weights,
+            joint,
         )
+        if all(variable in model.free_RVs for variable in variables):
+            parsed.refuse("weights", because="they count observations, and none is named")
     pilot = cache(partial(_ordinary_means, model, parsed.random_seed))
     swap = partial(_to_term, parsed, pilot)
     swaps: dict[Any, Swap] = {}
@@ -98,7 +127,13 @@ def robustify(
         else:
             swaps |= dict.fromkeys(whole.parts, _left_out)
             swaps[whole.variable] = partial(_to_term, parsed, pilot, whole=whole)
-    return settled(ModelCopy(model, swaps).run())
+    robust = settled(ModelCopy(model, swaps).run())
+    for term in (term for term in terms_of(robust) if term.name in {v.name for v in variables}):
+        for message in filter(
+            None, [censoring_by_hand(robust, term), pooled_offsets(robust, term)]
+        ):
+            warn(message)
+    return robust
 
 
 def unrobustify(model: pm.Model) -> pm.Model:
@@ -128,6 +163,8 @@ def unrobustify(model: pm.Model) -> pm.Model:
     """
     model = _pymc_model(model)
     swaps: dict[Any, Swap] = {v: _to_ordinary for v in model.named_vars.values() if is_term(v)}
+    for term in (term for term in terms_of(model) if term.description.zero_sum):
+        swaps |= {term.variable: _left_out, model[term.name]: partial(_to_zero_sum, term.variable)}
     for variable in ancestors([*model.named_vars.values(), *model.dim_lengths.values()]):
         if variable.owner and isinstance(variable.owner.op, StandIn):
             swaps[variable] = _to_variable
@@ -135,11 +172,9 @@ def unrobustify(model: pm.Model) -> pm.Model:
 
 
 def _pymc_model(model: Any) -> pm.Model:
-    if hasattr(model, "formula") and hasattr(model, "build"):
-        if model.backend is None:
-            model.build()
-        model = model.backend.model
-    if not isinstance(model, pm.Model):
+    if is_bambi(model):
+        model = backend_model(model)
+    if not isinstance(model, MODEL):
         raise TypeError(f"model must be a pm.Model or a bambi.Model, not {type(model).__name__}")
     if model.parent is not None:
         raise ValueError(f"{model.name!r} is nested in another model; pass the outermost one")
@@ -150,7 +185,7 @@ def _find(model: pm.Model, name: str | TensorVariable) -> TensorVariable:
     name = getattr(name, "name", name)
     full_name = name if name in model.named_vars else model.name_for(str(name))
     variable = model.named_vars.get(full_name)
-    if variable is not None and is_term(variable):
+    if variable is not None and is_term(model.named_vars.get(full_name + UNCENTRED, variable)):
         raise ValueError(f"{name!r} already is a disparity term; unrobustify the model first")
     if variable is not None and variable in model.basic_RVs:
         return variable
@@ -167,20 +202,41 @@ def _to_term(
     pilot: Pilot,
     copy: ModelCopy,
     original: TensorVariable,
-    dist: TensorVariable,
+    clone: TensorVariable,
     whole: Whole | None = None,
 ) -> TensorVariable:
-    source, dist = copy.source, dist if whole is None else copy.clone(whole.dist)
-    own = replace(
-        options, groups=copy.clone(options.groups), covariates=copy.clone(options.covariates)
+    source, name = copy.source, original.name
+    with naming(name):
+        dist = positional(clone) if whole is None else copy.clone(whole.dist)
+    arrays = {key: copy.clone(getattr(options, key)) for key in ("groups", "covariates", "weights")}
+    own, place = (
+        replace(options, **arrays),
+        Place(copy.model, name, copy.dims(original), sized=True),
     )
-    place = Place(copy.model, original.name, copy.dims(original), sized=True)
     if original in source.free_RVs:
-        transform = wrap_transform(source.rvs_to_transforms[original])
-        return copy.add_free(original, latent_variable(place, dist, own, pilot)[0], transform)
-    data = copy.clone(source.rvs_to_values[original] if whole is None else pt.constant(whole.data))
+        own = replace(own, weights=None)
+        if is_distribution(dist) and is_zero_sum(dist):
+            initval = copy.clone(source.rvs_to_initial_values[original])
+            return like(original, zero_sum_effects(place, dist, own, initval, pilot))
+        variable = latent_variable(place, dist, own, pilot)[0]
+        if not has_dims(original):
+            return copy.add_free(
+                original, variable, wrap_transform(source.rvs_to_transforms[original])
+            )
+        initval = plain(copy.clone(source.rvs_to_initial_values[original]))
+        return like(
+            original, copy.model.register_rv(variable, name, dims=place.dims, initval=initval)
+        )
+    data = plain(
+        copy.clone(source.rvs_to_values[original]) if whole is None else pt.constant(whole.data)
+    )
+    dist, weights = unweighted(copy.model, dist, data)
+    if weights is not None:
+        with naming(name):
+            further = 1.0 if own.weights is None else read_weights(own.weights, weights.shape)
+        own = replace(own, weights=(weights.ravel() * further).reshape(weights.shape))
     observe(place, dist, own, data, pilot)
-    return StandIn(original.name)(data)
+    return like(original, StandIn(name)(data)) if has_dims(original) else StandIn(name)(data)
 
 
 def _left_out(copy: ModelCopy, original: TensorVariable, clone: TensorVariable) -> TensorVariable:
@@ -188,23 +244,26 @@ def _left_out(copy: ModelCopy, original: TensorVariable, clone: TensorVariable) 
 
 
 def _to_ordinary(copy: ModelCopy, original: TensorVariable, term: TensorVariable) -> TensorVariable:
-    node = term.owner
+    node, source, name = term.owner, copy.source, original.name
+    if original in source.observed_RVs:
+        data = copy.clone(source.rvs_to_values[original])
+        return copy.model.register_rv(node.inputs[0], name, observed=data, dims=copy.dims(original))
     if isinstance(node.op, LatentTerm):
-        transform = unwrap_transform(copy.source.rvs_to_transforms[original])
+        transform = unwrap_transform(source.rvs_to_transforms[original])
         return copy.add_free(original, node.inputs[0], transform)
     dist, data, description = node.op.distribution(node), node.inputs[1], node.op.description
     if description.subsampled:
         warn(
-            f"{original.name!r}: the data were a Dask array, so the ordinary twin observes only a "
+            f"{name!r}: the data were a Dask array, so the ordinary twin observes only a "
             f"random subsample of {data.type.shape[0]:,} values. Use it to predict, not to fit."
         )
-    if description.rows is not None or (is_discrete(dist) and isinstance(data, TensorConstant)):
-        data = _observable(evaluate([data])[0], description.rows, is_discrete(dist))
-    with warnings.catch_warnings():
-        # The term's own warning has already counted the missing values.
-        warnings.simplefilter("ignore", ImputationWarning)
-        copy.model.register_rv(dist, original.name, observed=data, dims=description.dims)
+    observe_ordinarily(copy.model, name, dist, data, description)
     return term
+
+
+def _to_zero_sum(effects: TensorVariable, copy: ModelCopy, original: Any, clone: Any) -> Any:
+    dist = copy.clone(effects.owner.inputs[1])
+    return copy.model.register_rv(dist, original.name, dims=copy.dims(original))
 
 
 def _to_variable(copy: ModelCopy, original: TensorVariable, data: TensorVariable) -> TensorVariable:
@@ -213,17 +272,6 @@ def _to_variable(copy: ModelCopy, original: TensorVariable, data: TensorVariable
         return data
     copy.clone(copy.source[name])
     return copy.model[name]
-
-
-def _observable(values: Array, rows: Array | None, discrete: bool) -> Array:
-    """Return values as PyMC takes them: masked where dropped, and as integers if discrete."""
-    if discrete and values.dtype.kind == "f":
-        values = np.clip(np.nan_to_num(values), -LARGEST_INTEGER, LARGEST_INTEGER).astype(np.int64)
-    if rows is None:
-        return values
-    dropped = np.ones(values.size, dtype=bool)
-    dropped[rows] = False
-    return np.ma.masked_array(values, dropped.reshape(values.shape))
 
 
 def _ordinary_means(model: pm.Model, seed: int) -> dict[str, Array]:

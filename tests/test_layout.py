@@ -33,6 +33,7 @@ LAYERS = [
     "disparities",
     "_compat _copy",
     "_graph _warnings datasets",
+    "_interpreter",
 ]
 DISPATCHERS = {
     "_logprob",

@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_disparity.checks.findings import Finding, name_rows
 from pymc_disparity.families.support import scale_of
-from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.posterior.labels import layout_of
-from pymc_disparity.terms.reach import unreached_effects
+from pymc_disparity.posterior.labels import layout_of_term
+from pymc_disparity.terms.reach import within_reach
 from pymc_disparity.terms.term import Term, terms_of
 
 # Between these quantiles a normal effect with no data spans 3.9 sds, and data only shorten that.
@@ -20,11 +19,14 @@ _FEWEST_DRAWS = 100
 
 def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
     """Yield a finding for effects that no data reach, and one for those that data barely bound."""
-    if not (term.latent and term.form.follows_data):
+    if not (term.latent and term.form.has_scores):
         return
-    layout = layout_of(draws.model, term.name, term.dims, shape_of(draws.model, term.data))
-    rows = np.arange(layout.size) if term.description.rows is None else term.description.rows
-    unreached = np.intersect1d(unreached_effects(draws.model, term), rows)
+    layout = layout_of_term(draws.model, term)
+    rows, settled = term.rows(draws.model), within_reach(draws.model, term, term.description).layout
+    unreached = np.zeros(0, dtype=int) if settled.unjudged is None else settled.unjudged
+    if settled.present is not None and term.layout.present is None:
+        unreached = np.union1d(unreached, settled.rows[~settled.present.all(axis=1)])
+    unreached = np.intersect1d(unreached, rows)
     if unreached.size:
         yield Finding(
             "unreached",
@@ -39,9 +41,10 @@ def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
     [scores] = draws.stack([term.form.scores(term.law, term.values)])
     low, high = np.quantile(scores, _TAILS, axis=(0, 1))
     # A well-measured outlier's score varies too, but in proportion, with the group scale.
-    [values] = draws.stack([scale_of(term.dist)[0].forward(term.values)])
-    unit = np.median(np.diff(np.quantile(values, [0.16, 0.84], axis=2), axis=0)) / 2
+    [values] = draws.stack([scale_of(term.law.dist)[0].forward(term.values)])
+    unit = np.median(np.diff(np.quantile(values, [0.16, 0.84], axis=2), axis=0)[0], axis=(0, 1)) / 2
     own = np.diff(np.quantile(values, _TAILS, axis=(0, 1)), axis=0)[0] / unit
+    own = own.reshape(rows.size, -1).max(axis=1)
     loose = np.minimum(own, high - low) > _LONGEST_INTERVAL
     if (strays := np.setdiff1d(rows[loose], unreached)).size:
         reach = np.maximum(-low, high)[loose].max()

@@ -13,6 +13,9 @@ from scipy import special, stats
 
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, name_chains
+from pymc_disparity.families.residuals import standard_residuals
+from pymc_disparity.families.support import scale_of
+from pymc_disparity.forms.residual import finite
 from pymc_disparity.kde.quadrature import golden_sequence
 from pymc_disparity.terms import Term
 
@@ -47,19 +50,14 @@ def check_misfit(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
     )
 
 
-def normal_scores(term: Term) -> TensorVariable | None:
-    """Return Φ⁻¹(F(value)), which is standard normal if the model is right; None without an F."""
-    law, column = term.law, term.values[:, None]
-    if (own := term.form.scores(law, term.values)) is not None or not law.has_logcdf:
+def normal_scores(term: Term) -> TensorVariable:
+    """Return Φ⁻¹(F(value)), which is standard normal if the model is right."""
+    law, values = term.law, term.values
+    if (own := term.form.scores(law, values)) is not None:
         return own
-    probabilities = pt.exp(law.raw_logcdf(column)[:, 0])
-    if law.discrete:
-        # Each count is spread over its step of the distribution function.
-        share = golden_sequence(pt.arange(column.shape[0]), 0.5)
-        probabilities = share * probabilities + (1 - share) * pt.exp(
-            law.raw_logcdf(column - 1)[:, 0]
-        )
-    return -np.sqrt(2) * pt.erfcinv(2 * probabilities)
+    # Each count is spread over its step of the distribution function.
+    jitter = golden_sequence(pt.arange(values.shape[0]), 0.5) if law.discrete else None
+    return standard_residuals(law, scale_of(law.dist)[0], finite(values), jitter)[0]
 
 
 def _typical_distance(chain: Array) -> float:

@@ -14,11 +14,13 @@ from pymc.util import get_random_generator
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._copy import ModelCopy
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, plain
 from pymc_disparity._warnings import naming, warn
+from pymc_disparity.families.law import Law
+from pymc_disparity.families.named_axes import positional
 from pymc_disparity.families.support import is_discrete
 from pymc_disparity.inputs.arrays import as_numbers
-from pymc_disparity.inputs.record import lay_out
+from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.posterior.draws import with_progress
 from pymc_disparity.posterior.importance import error_of_mean, good_k, smoothed
 from pymc_disparity.posterior.labels import layout_of
@@ -179,8 +181,9 @@ def contamination(
 def _of_likelihood(model: pm.Model, rv: TensorVariable, at: Any, fraction: float) -> TensorVariable:
     if getattr(rv.owner.op, "ndim_supp", 0) or len(rv.owner.outputs) > 2:
         raise ValueError(f"{rv.name!r} is not a set of independent scalars, so none can be moved")
-    law, values = lay_out(rv, model.rvs_to_values[rv], None)
-    moved, own = (law.raw_logp(x[:, None]).sum() for x in (pt.full_like(values, at), values))
+    data = plain(model.rvs_to_values[rv])
+    law, values = Law(positional(rv), shape_of(model, data)), data.astype("float64").ravel()
+    moved, own = (law.pointwise(x).sum() for x in (pt.full_like(values, at), values))
     return fraction * (moved - own)
 
 

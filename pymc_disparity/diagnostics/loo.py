@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -49,6 +50,8 @@ class Pointwise:
         Maps indices into these to the change in the model's log density on leaving each out.
     cells
         How many numbers the computation of one deletion holds.
+    weights
+        The case weights of the values, by which their scores are multiplied, or None.
     """
 
     name: str
@@ -58,6 +61,7 @@ class Pointwise:
     log_density: TensorVariable
     deletions: Callable[[TensorVariable], TensorVariable]
     cells: Any = 1
+    weights: Array | None = None
 
 
 def loo(
@@ -125,6 +129,8 @@ def loo(
         raise ValueError("exclude leaves no value to score; it is True for those to leave out")
 
     elpd, fitted, pareto_k = np.array(list(_scores(draws, observed, scored))).T
+    if observed.weights is not None:
+        elpd, fitted = elpd * observed.weights[scored], fitted * observed.weights[scored]
     _warn_of_scores(observed.name, elpd, pareto_k > limit, limit)
     with np.errstate(all="ignore"):
         return loo_result(
@@ -205,21 +211,39 @@ def _warn_of_scores(name: str, elpd: Array, unreliable: Array, limit: float) -> 
 
 
 def _of_term(model: pm.Model, term: Term) -> Pointwise:
-    form, law, values = term.form, term.law, term.values
+    form, law, values, layout = term.form, term.law, term.values, term.layout
     require_values(term)
     with naming(term.name):
         cells = form.deletion_cells(law, values)
-    log_density = law.raw_logp(values[:, None])[:, 0]
-    return Pointwise(
-        term.name,
-        term.dims,
-        shape_of(model, term.data),
-        term.description.rows,
-        # Some densities are NaN at infinity.
-        pt.switch(pt.isinf(values), -np.inf, log_density),
-        lambda rows: form.deletions(law, values, rows),
-        cells,
-    )
+    # Some densities are NaN at infinity.
+    infinite = pt.isinf(values) if values.ndim == 1 else pt.isinf(values).any(axis=1)
+    log_density, shape = pt.switch(infinite, -np.inf, law.pointwise(values)), term.shape(model)
+    if layout.is_whole:
+        return Pointwise(
+            term.name,
+            term.dims,
+            shape,
+            None,
+            log_density,
+            partial(form.deletions, law, values),
+            cells,
+        )
+    # Of a row's copies the first stands for all. Rows with their ordinary density come last.
+    judged = term.rows(model)
+    others = np.zeros(0, dtype=int) if layout.unjudged is None else layout.unjudged
+    rows, first = np.unique(np.concatenate([judged, others]), return_index=True)
+    weights = None if layout.weights is None else layout.weights[rows]
+    if others.size:
+        log_density = pt.concatenate([log_density, layout.unjudged_logp(term.usable, term.data)])
+    log_density = log_density[first]
+
+    def deletions(chosen: TensorVariable) -> TensorVariable:
+        index = pt.as_tensor(first)[chosen]
+        own = form.deletions(law, values, pt.minimum(index, judged.size - 1))
+        ordinary = -((1.0 if weights is None else np.minimum(weights, 1)) * log_density)[chosen]
+        return pt.switch(index < judged.size, own, ordinary) if others.size else own
+
+    return Pointwise(term.name, term.dims, shape, rows, log_density, deletions, cells, weights)
 
 
 def _of_ordinary(model: pm.Model, rv: TensorVariable) -> Pointwise:

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
-from pymc_disparity.inputs.probe import shape_of
-from pymc_disparity.posterior.labels import layout_of
+from pymc_disparity._graph import Array, evaluate
+from pymc_disparity.families.roles import lags_of
+from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.lookup import fitted_model, require_terms, require_values
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.term import Term
@@ -46,7 +46,8 @@ def outlier_weights(
     -------
     xarray.Dataset
         One variable to a term, observed or latent, under the term's name. It has the shape, dims
-        and coords of the term's values, and NaN where a row was dropped as missing.
+        and coords of the term's values, and NaN where a row is missing or has a case weight of
+        zero. A vector gets one weight.
 
     Examples
     --------
@@ -75,9 +76,15 @@ def outlier_weights(
 def _labelled(model: pm.Model, term: Term, weights: Array) -> xr.DataArray:
     """Return the weights in the term's own shape, with NaN at the dropped positions only."""
     require_defined(term.name, weights)
-    layout = layout_of(model, term.name, term.dims, shape_of(model, term.data))
-    rows = term.description.rows
+    layout, rows = layout_of_term(model, term), term.rows(model)
+    # What keeps its ordinary density is no outlier.
     if term.latent:
-        layout.values[...] = 1.0  # an effect that no data reach is no outlier
-    np.put(layout.values, np.arange(layout.size) if rows is None else rows, weights)
+        layout.values[...] = 1.0
+    elif lags := lags_of(term.dist):
+        layout.values[..., :lags] = np.where(
+            np.isnan(evaluate([term.data])[0][..., :lags]), np.nan, 1
+        )
+    if term.layout.unjudged is not None:
+        np.put(layout.values, term.layout.unjudged, 1.0)
+    np.put(layout.values, rows, np.bincount(rows, weights)[rows] / np.bincount(rows)[rows])
     return layout

@@ -7,27 +7,32 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import ViewOp
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO, Array, substitute
+from pymc_disparity._graph import LOG_ZERO, Array
 from pymc_disparity.families.registry import Family, family_of
 from pymc_disparity.families.structure import (
-    cut,
-    single_element,
+    derived,
+    rebuilt,
     unbroadcast,
     varies,
-    without_draws,
 )
 from pymc_disparity.families.support import (
     LARGEST_INTEGER,
     components,
     is_discrete,
     is_distribution,
+    is_logit_normal,
 )
+from pymc_disparity.families.tails.numerical import Integration
 
 
 @dataclass(frozen=True)
@@ -41,15 +46,18 @@ class Law:
     shape
         The shape of all the term's values.
     rows
-        The flat positions of the values meant, or None for all.
+        The flat positions of the values meant, or None for all. They may repeat, or be symbolic.
     centred
         Whether to set the family's location to zero.
+    integration
+        How to integrate the density, if the family has no distribution function to be trusted.
     """
 
     dist: TensorVariable
     shape: tuple[Any, ...]
     rows: Array | None = None
     centred: bool = False
+    integration: Integration | None = None
 
     @property
     def family(self) -> Family:
@@ -78,19 +86,23 @@ class Law:
             return x.squeeze()
         if x.ndim != 1 or len(self.shape) != 1:
             x = pt.broadcast_to(x, self.shape).ravel()
-        return x if self.rows is None else x[self.rows]
+        return take_rows(x, self.rows)
+
+    def select_arrays(self, x: TensorVariable, axes: int) -> TensorVariable:
+        """Return the rows of a parameter whose last ``axes`` are its own; one array if shared."""
+        batch = x.ndim - axes
+        if all(x.type.broadcastable[:batch]):
+            return x.squeeze(tuple(range(batch))).astype("float64")
+        own = tuple(x.shape)[batch:]
+        if batch != 1 or len(self.shape) != 1:
+            x = pt.broadcast_to(x, (*self.shape, *own)).reshape((-1, *own))
+        return take_rows(x.astype("float64"), self.rows)
 
     @property
     def parameters(self) -> list[TensorVariable] | None:
         """Each parameter, as a scalar or one entry to a row; None for mixtures and the like."""
         dist, op = self.dist, self.dist.owner.op
-        if not is_distribution(dist) or getattr(op, "inline_logprob", False) or components(dist):
-            return None
-        if not isinstance(op, RandomVariable) and not (
-            "[size]" in (op.extended_signature or "") and hasattr(op, "rv_op")
-        ):
-            return None
-        if any(op.ndims_params):
+        if not _has_scalar_parameters(dist):
             return None
         parameters = [self.select(parameter) for parameter in op.dist_params(dist.owner)]
         if self.centred and self.family.location is not None:
@@ -98,9 +110,14 @@ class Law:
         return parameters
 
     @property
+    def floats(self) -> list[TensorVariable]:
+        """The parameters of a known family, as floats."""
+        return [parameter.astype("float64") for parameter in self.parameters or ()]
+
+    @property
     def columns(self) -> list[TensorVariable]:
         """The parameters of a known family as floats, shaped to broadcast with (rows, points)."""
-        return [_column(parameter.astype("float64")) for parameter in self.parameters or ()]
+        return list(map(_column, self.floats))
 
     def fingerprint(self, anchor: float) -> list[TensorVariable]:
         """Return quantities that are equal in two rows if these have the same distribution."""
@@ -119,6 +136,14 @@ class Law:
         """
         possible = disconnected_grad(self.raw_logp(x) > LOG_ZERO)
         return pt.switch(possible, self.raw_logp(pt.switch(possible, x, anchor)), LOG_ZERO)
+
+    def pointwise(self, values: TensorVariable) -> TensorVariable:
+        """Return the ordinary log density of each row at its own value."""
+        return self.raw_logp(values[:, None])[:, 0]
+
+    def unjudged(self, values: TensorVariable) -> TensorVariable:
+        """Return the log density of rows that cannot be outliers, and so are left to it."""
+        return self.pointwise(values)
 
     def raw_logp(self, x: TensorVariable) -> TensorVariable:
         """Return PyMC's log density at ``x``, of shape (rows or 1, points)."""
@@ -157,7 +182,7 @@ class Law:
 
     def _apply(self, derive: Any, x: TensorVariable) -> TensorVariable:
         if (parameters := self.parameters) is not None:
-            return derive(_rebuilt(self.dist, list(map(_column, parameters))), self._cast(x))
+            return derive(rebuilt(self.dist, list(map(_column, parameters))), self._cast(x))
         if not varies(self.dist):
             result = self._derive(derive, pt.shape_padright(x.ravel(), self.dist.ndim), single=True)
             return pt.specify_shape(result.reshape(x.shape), x.type.shape)
@@ -168,23 +193,50 @@ class Law:
         return self._derive(derive, spread).reshape((x.shape[1], -1))[:, rows].T
 
     def _derive(self, function: Any, x: Any, single: bool = False) -> TensorVariable:
-        """Apply ``pm.logp`` or the like, which would clone and rewrite all that lies upstream."""
-        template, parameters = cut(self.dist)
-        dist, x = template.dist, self._cast(x)
-        if single and dist.ndim:
-            dist = single_element(dist)
-        point = x.type()
-        graph = template.fill(without_draws(function(dist, point, warn_rvs=False)), parameters)
-        return substitute([graph], {point: x})[0]
+        return derived(function, self.dist, self._cast(x), single)
 
 
-def _rebuilt(dist: TensorVariable, parameters: list[TensorVariable]) -> TensorVariable:
-    """Return the family of ``dist`` on other parameters, with no size of its own."""
-    node = dist.owner
-    if isinstance(node.op, RandomVariable):
-        return node.op.make_node(node.op.rng_param(node), None, *parameters).default_output()
-    return node.op.rebuild_rv(*parameters, size=None)
+def _has_scalar_parameters(dist: TensorVariable) -> bool:
+    op = dist.owner.op
+    if is_logit_normal(op):
+        return True
+    if not is_distribution(dist) or getattr(op, "inline_logprob", False) or components(dist):
+        return False
+    rebuilds = isinstance(op, RandomVariable) or (
+        "[size]" in (op.extended_signature or "") and hasattr(op, "rv_op")
+    )
+    return rebuilds and not any(op.ndims_params)
 
 
 def _column(parameter: TensorVariable) -> TensorVariable:
     return parameter[:, None] if parameter.ndim else parameter
+
+
+def take_rows(x: TensorVariable, rows: Any) -> TensorVariable:
+    """Return ``x[rows]``, or ``x`` for None, by the cheapest graph."""
+    if rows is None:
+        return x
+    if isinstance(rows, TensorVariable):
+        return _take(x, rows, {})
+    if rows.size and (np.diff(rows) == 1).all():
+        return x[int(rows[0]) : int(rows[-1]) + 1]
+    return x[rows]
+
+
+def _take(x: TensorVariable, rows: TensorVariable, done: dict) -> TensorVariable:
+    """Return ``x[rows]``, with the indexing moved as far up the graph as it will go."""
+    if x.type.broadcastable[0]:
+        return x
+    if x not in done:
+        op, inputs = (x.owner.op, x.owner.inputs) if x.owner else (None, [])
+        if isinstance(op, Elemwise) and len(x.owner.outputs) == 1:
+            done[x] = op(*(_take(operand, rows, done) for operand in inputs))
+        elif isinstance(op, DimShuffle) and op.new_order[0] == 0:
+            done[x] = op(_take(inputs[0], rows, done))
+        elif isinstance(getattr(op, "core_op", op), Dot) and inputs[0].ndim == 2 >= inputs[1].ndim:
+            done[x] = pt.dot(_take(inputs[0], rows, done), inputs[1])
+        elif isinstance(op, ViewOp | SpecifyShape) and not inputs[0].type.broadcastable[0]:
+            done[x] = _take(inputs[0], rows, done)
+        else:
+            done[x] = x[rows]
+    return done[x]

@@ -12,15 +12,12 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import normal_log_density
 from pymc_disparity.families import outliers
-from pymc_disparity.families.outliers import (
-    EXPONENTIAL,
-    LIGHT_ABOVE,
-    LIGHT_BELOW,
-    Levels,
-    OutlierDensity,
-)
-from pymc_disparity.families.support import Scale, components
+from pymc_disparity.families.fused import ops as fused
+from pymc_disparity.families.outliers import EXPONENTIAL, LIGHT_ABOVE, LIGHT_BELOW, OutlierDensity
+from pymc_disparity.families.support import Scale, components, is_logit_normal
 from pymc_disparity.families.tails import continuous, counts, truncated
+from pymc_disparity.families.tails.parameters import log_of
+from pymc_disparity.ops.residual.correction import Levels
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,10 @@ class Family:
         Whether a far value's residual grows in proportion to its distance on the working scale.
     outliers
         For other tails, the log density that an outlier gets in the residual form.
+    fused
+        Its residuals as one Op, given the values, their jitter and the parameters.
+    nominal
+        Whether the values are labels, with no order.
     """
 
     location: int | None = None
@@ -58,6 +59,13 @@ class Family:
     kinked: bool = False
     normal_tails: bool = False
     outliers: OutlierDensity | None = None
+    fused: Callable[..., tuple[Any, Any]] | None = None
+    nominal: bool = False
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether its residuals need neither PyMC's ``logcdf`` nor an integral of the density."""
+        return self.gaussian or self.nominal or self.tail is not None
 
 
 def _log_gamma_density(t: Any, shape: Any, scale: Any) -> TensorVariable:
@@ -81,7 +89,7 @@ def _limited_exp(x: Any) -> TensorVariable:
 
 
 def _log_gamma_moments(shape: Any, scale: Any) -> tuple[Any, Any]:
-    return pt.log(shape * scale), pt.sqrt(1 / shape + 1 / shape**2)
+    return pt.log(shape) + log_of(scale)[0], pt.sqrt(1 / shape + 1 / shape**2)
 
 
 def _logit_beta_moments(a: Any, b: Any) -> tuple[Any, Any]:
@@ -123,7 +131,12 @@ _FAMILIES: dict[Any, Family] = {
     pm.Moyal: _location_scale(None, 2.2, LIGHT_BELOW),
     pm.SkewNormal: Family(0, normal_tails=True),
     pm.ExGaussian: Family(0),
-    pm.AsymmetricLaplace: Family(2, kinked=True),
+    pm.AsymmetricLaplace: Family(
+        2,
+        tail=continuous.asymmetric_laplace,
+        kinked=True,
+        outliers=outliers.by_distance(lambda b, kappa, mu: (mu, 1 / b), Scale(), EXPONENTIAL),
+    ),
     pm.TruncatedNormal: Family(
         tail=truncated.truncated_normal, bounds=lambda mu, sd, a, b: (a, b), normal_tails=True
     ),
@@ -133,6 +146,7 @@ _FAMILIES: dict[Any, Family] = {
         LIGHT_ABOVE,
         _log_gamma_moments,
         tail=continuous.gamma,
+        fused=fused.gamma,
         log_density=_log_gamma_density,
     ),
     pm.Exponential: _on(
@@ -145,7 +159,7 @@ _FAMILIES: dict[Any, Family] = {
     pm.Weibull: _on(
         Scale(0.0),
         LIGHT_ABOVE,
-        lambda shape, scale: (pt.log(scale), 1.4 / shape),
+        lambda shape, scale: (log_of(scale)[0], 1.4 / shape),
         tail=continuous.weibull,
         log_density=_log_weibull_density,
     ),
@@ -167,16 +181,27 @@ _FAMILIES: dict[Any, Family] = {
         log_density=_logit_beta_density,
     ),
     pm.Poisson: Family(
-        tail=counts.poisson, bounds=lambda mu: (0, np.inf), outliers=outliers.poisson
+        tail=counts.poisson,
+        fused=fused.poisson,
+        bounds=lambda mu: (0, np.inf),
+        outliers=outliers.poisson,
     ),
     pm.NegativeBinomial: Family(
         tail=counts.negative_binomial,
+        fused=fused.negative_binomial,
         bounds=lambda n, p: (0, np.inf),
         outliers=outliers.negative_binomial,
     ),
     pm.Binomial: Family(
-        tail=counts.binomial, bounds=lambda n, p: (0, n), outliers=outliers.binomial
+        tail=counts.binomial,
+        fused=fused.binomial,
+        bounds=lambda n, p: (0, n),
+        outliers=outliers.binomial,
     ),
+    pm.BetaBinomial: Family(
+        tail=counts.beta_binomial, bounds=lambda n, a, b: (0, n), outliers=outliers.binomial
+    ),
+    pm.Categorical: Family(nominal=True, outliers=outliers.nominal),
     pm.Bernoulli: Family(tail=counts.bernoulli, bounds=lambda p: (0, 1)),
     pm.Geometric: Family(tail=counts.geometric, bounds=lambda p: (1, np.inf)),
 }
@@ -185,7 +210,7 @@ _BY_OP = {distribution.rv_type: family for distribution, family in _FAMILIES.ite
 
 def family_of(op: Op) -> Family:
     """Return what is known of the family that ``op`` draws from, which may be nothing."""
-    return _BY_OP.get(type(op), Family())
+    return _GAUSSIAN if is_logit_normal(op) else _BY_OP.get(type(op), Family())
 
 
 def has_normal_tails(dist: TensorVariable) -> bool:

@@ -14,12 +14,13 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import substitute
-from pymc_disparity.families.support import components, is_distribution
+from pymc_disparity._graph import has_dims, substitute
+from pymc_disparity.families.support import components, is_distribution, is_logit_normal, is_random
 
 
 def varies(dist: TensorVariable, mixed_axes: int = 0) -> bool:
@@ -57,17 +58,30 @@ def single_element(dist: TensorVariable) -> TensorVariable:
     return _reattached(change_dist_size(dist, (1,) * dist.ndim), dist)
 
 
-def _reattached(resized: TensorVariable, dist: TensorVariable) -> TensorVariable:
+def _reattached(new: TensorVariable, dist: TensorVariable) -> TensorVariable:
     """Undo a quirk: resizing a ``CustomDist`` puts back the parameters it was first given."""
     op = dist.owner.op
     if getattr(op, "inline_logprob", False) and op.extended_signature is not None:
-        pairs = zip(
-            resized.owner.op.dist_params(resized.owner), op.dist_params(dist.owner), strict=True
-        )
+        pairs = zip(new.owner.op.dist_params(new.owner), op.dist_params(dist.owner), strict=True)
     else:
-        parts = zip(components(resized), components(dist), strict=False)
-        pairs = zip(components(resized), [_reattached(*part) for part in parts], strict=False)
-    return substitute([resized], {old: new for old, new in pairs if old is not new})[0]
+        parts = zip(components(new), components(dist), strict=False)
+        pairs = zip(components(new), [_reattached(*part) for part in parts], strict=False)
+    return substitute([new], {old: own for old, own in pairs if old is not own})[0]
+
+
+def resized(dist: TensorVariable, shape: Sequence[Any]) -> TensorVariable:
+    """Return ``dist`` in a shape whose last axes are those of its own support."""
+    return change_dist_size(dist, tuple(shape)[: len(shape) - dist.owner.op.ndim_supp])
+
+
+def rebuilt(dist: TensorVariable, parameters: Sequence[TensorVariable]) -> TensorVariable:
+    """Return the family of ``dist`` on other parameters, with no size of its own."""
+    node = dist.owner
+    if isinstance(node.op, RandomVariable):
+        return node.op.make_node(node.op.rng_param(node), None, *parameters).default_output()
+    if is_logit_normal(node.op):
+        return pm.LogitNormal.dist(*parameters)
+    return node.op.rebuild_rv(*parameters, size=None)
 
 
 def without_draws(graph: TensorVariable) -> TensorVariable:
@@ -101,7 +115,8 @@ class Template:
 
 def cut(dist: TensorVariable) -> tuple[Template, list[Any]]:
     """Return the template of ``dist``, and the parameters that fill it to give ``dist`` again."""
-    named = [v for v in ancestors(dist.owner.inputs) if is_distribution(v) and v.name is not None]
+    # A named variable of pymc.dims may be a transpose of its distribution.
+    named = [v for v in ancestors(dist.owner.inputs) if v.name and (is_random(v) or has_dims(v))]
     random: set[Any] = set()
     parameters: dict[Any, Any] = {}
     for node in toposort([dist], blockers=named):
@@ -114,3 +129,12 @@ def cut(dist: TensorVariable) -> tuple[Template, list[Any]]:
                     parameters.setdefault(v, v.type())
     [loose] = substitute([dist], parameters)
     return Template(loose, list(parameters.values())), list(parameters)
+
+
+def derived(function: Any, dist: TensorVariable, x: Any, single: bool = False) -> TensorVariable:
+    """Apply ``pm.logp`` or the like, which would clone and rewrite all that lies upstream."""
+    template, parameters = cut(dist)
+    loose = single_element(template.dist) if single and dist.ndim else template.dist
+    point = x.type()
+    graph = template.fill(without_draws(function(loose, point, warn_rvs=False)), parameters)
+    return substitute([graph], {point: x})[0]

@@ -1,4 +1,4 @@
-"""Which distributions a term can take, where they live, and the map from there to the line."""
+"""Where a distribution lives, and the map from there to the line."""
 
 import warnings
 from dataclasses import dataclass
@@ -13,9 +13,10 @@ from pymc.logprob import transforms
 from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, has_dims
 
 # Infinite values are moved here, where squares and products of them are still finite.
 LARGEST_VALUE = np.float64(1e100)
@@ -92,6 +93,14 @@ def is_distribution(variable: Any) -> bool:
     )
 
 
+def is_random(variable: Any) -> bool:
+    """Return whether ``variable`` is the output of a distribution, of ``pymc.dims`` or not."""
+    if not has_dims(variable):
+        return is_distribution(variable)
+    node = variable.owner
+    return node is not None and any(isinstance(x.type, RandomType) for x in node.inputs)
+
+
 def is_discrete(dist: TensorVariable) -> bool:
     """Return whether ``dist`` takes whole numbers."""
     return not dist.dtype.startswith("float")
@@ -102,25 +111,15 @@ def components(dist: TensorVariable) -> list[TensorVariable]:
     return [part for part in dist.owner.inputs if is_distribution(part) and part.name is None]
 
 
-def check_distribution(dist: Any) -> None:
-    """Refuse anything but an unregistered univariate distribution with a density or a pmf."""
-    if not is_distribution(dist):
-        raise TypeError(
-            f"dist must be an unnamed distribution such as pm.Normal.dist(mu, sigma), not {dist!r}"
-        )
-    if dist.owner.op.ndim_supp != 0:
-        raise ValueError(
-            "dist is multivariate, and a disparity needs a univariate density; write one term for "
-            "each coordinate, or for the innovations of a time series as a regression on its lags"
-        )
-    if isinstance(dist.owner.op, (pm.Flat.rv_type, pm.HalfFlat.rv_type)):
-        raise ValueError("dist is improper, so there is no density to compare; use a proper one")
-    if not is_discrete(dist) and _has_atoms(dist):
-        raise ValueError(
-            "dist mixes point masses with a density (it is censored or has a hurdle), which a "
-            "kernel estimate cannot match; model the point masses with an ordinary variable and "
-            "the other values with a term on a continuous or truncated distribution"
-        )
+def family_name(dist: TensorVariable) -> str:
+    """Return the distribution's name as PyMC prints it."""
+    op = dist.owner.op
+    return str(getattr(op, "_print_name", [type(op).__name__])[0])
+
+
+def is_logit_normal(op: Any) -> bool:
+    """Return whether ``op`` draws from a LogitNormal, a ``CustomDist`` that states no bounds."""
+    return type(op).__name__ == "LogitNormal" and isinstance(op, pm.SymbolicRandomVariable)
 
 
 def check_precision() -> None:
@@ -132,13 +131,20 @@ def check_precision() -> None:
         )
 
 
-def _has_atoms(dist: TensorVariable) -> bool:
-    atomic = (pm.Censored.rv_type, pm.DiracDelta.rv_type)
-    return isinstance(dist.owner.op, atomic) or any(map(_has_atoms, components(dist)))
-
-
 def scale_of(dist: TensorVariable) -> tuple[Scale, bool]:
     """Return the fixed bounds of ``dist``, and whether it has further ones that move."""
+    node = dist.owner
+    if is_logit_normal(node.op):
+        return Scale(0.0, 1.0), False
+    own, moves = _bounds_of_transform(dist)
+    if not isinstance(node.op, pm.Truncated.rv_type) or is_discrete(dist):
+        return own, moves
+    # Its transform knows only the bounds of the truncation.
+    base, base_moves = scale_of(node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output())
+    return Scale(max(own.lower, base.lower), min(own.upper, base.upper)), moves or base_moves
+
+
+def _bounds_of_transform(dist: TensorVariable) -> tuple[Scale, bool]:
     with warnings.catch_warnings():
         # Mixtures of unlike supports warn that they get no transform.
         warnings.simplefilter("ignore")

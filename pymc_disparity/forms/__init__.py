@@ -4,14 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_disparity.forms import conditional, density, groups, homoscedastic, marginal, residual
+from pymc_disparity.families.roles import is_censored, is_hurdle
+from pymc_disparity.forms import (
+    atoms,
+    conditional,
+    density,
+    groups,
+    homoscedastic,
+    marginal,
+    residual,
+    vectors,
+)
 from pymc_disparity.forms.base import Form
 from pymc_disparity.forms.counts import is_sparse
+from pymc_disparity.forms.vectors import as_vectors
+from pymc_disparity.inputs.copies import MOST_COPIES
 from pymc_disparity.inputs.options import check_choice
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.estimate import FARTHEST, middle
 
-__all__ = ["Form", "build_form", "check_design"]
+__all__ = ["Form", "as_vectors", "build_form", "check_design"]
 
 
 # Each group gets a bandwidth and a grid of its own, at a few milliseconds a group.
@@ -21,7 +33,13 @@ MAX_COVARIATES = 100
 
 
 def _residual(inputs: Inputs) -> Form:
-    return residual.build(inputs) if inputs.options.calibrated else marginal.build(inputs)
+    if not inputs.options.calibrated:
+        return marginal.build(inputs)
+    if inputs.layout.axis is not None:
+        return vectors.build(inputs)
+    if is_censored(inputs.dist):
+        return atoms.build_censored(inputs)
+    return atoms.build_hurdle(inputs) if is_hurdle(inputs.dist) else residual.build(inputs)
 
 
 # Each form's builder, and the option that it needs and no other form takes.
@@ -41,6 +59,8 @@ def build_form(inputs: Inputs) -> Form:
     check_design(inputs)
     name = _choose(inputs) if options.form == "auto" else options.form
     builder, needed = _FORMS[name]
+    if name != "residual" or not options.calibrated:
+        _refuse_for_other_forms(inputs)
     if inputs.groups is not None and inputs.covariates is not None:
         raise ValueError("groups and covariates cannot be combined; pass one, or neither")
     if needed is not None and getattr(inputs, needed) is None:
@@ -59,15 +79,27 @@ def build_form(inputs: Inputs) -> Form:
     return builder(inputs)
 
 
+def _refuse_for_other_forms(inputs: Inputs) -> None:
+    remedy = "leave out form, groups, covariates and calibrated"
+    if inputs.structure:
+        raise ValueError(f"only the calibrated residual form takes {inputs.structure}; {remedy}")
+    if inputs.layout.row_weights is not None:
+        raise ValueError(
+            "only the calibrated residual form takes weights that are fractions, or that add up "
+            f"to more than {MOST_COPIES:,}; {remedy}"
+        )
+
+
 def _choose(inputs: Inputs) -> str:
     if inputs.groups is not None:
         return "groups"
     if inputs.covariates is not None:
         return "conditional"
-    if inputs.values is None or not inputs.identical:
+    special = inputs.structure or inputs.layout.row_weights is not None
+    if inputs.values is None or special or not inputs.identical:
         return "residual"
     sparse = inputs.law.discrete and not inputs.chunked and is_sparse(inputs.values)
-    if sparse and inputs.options.calibrated and residual.has_residuals(inputs):
+    if sparse and inputs.options.calibrated and inputs.law.integration is None:
         return "residual"
     return "density"
 

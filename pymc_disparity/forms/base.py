@@ -45,10 +45,13 @@ class Form(ABC):
         The value of the ``form`` option that stands for it.
     follows_data
         Whether it stays right when ``pm.set_data`` changes the values.
+    has_scores
+        Whether it rests on standardised residuals, which ``scores`` returns.
     """
 
     name: str
     follows_data = False
+    has_scores = False
 
     @abstractmethod
     def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
@@ -110,6 +113,10 @@ class Form(ABC):
     def without(self, law: Law, values: TensorVariable, outliers: Array) -> TensorVariable | None:
         """Return ``logp`` without the flagged rows, or None if outliers cannot move this form."""
         return None
+
+    def for_rows(self, count: int) -> "Form":
+        """Return the form of a latent term for so many of its effects."""
+        return self
 
     def scores(self, law: Law, values: TensorVariable) -> TensorVariable | None:
         """Return residuals that are standard normal under the model, if the form has any."""

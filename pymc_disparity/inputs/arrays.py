@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -43,7 +42,7 @@ def as_array(source: Any, what: str, keep_column: bool = False) -> tuple[Array, 
             raise TypeError(
                 f"{what} depends on a random variable or a minibatch; pass an array or pm.Data"
             )
-        [source] = evaluate([pt.as_tensor(source)])
+        [source] = evaluate([source])
     _check_container(source, what)
     masked = np.ma.getmaskarray(source) if isinstance(source, np.ma.MaskedArray) else False
     try:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_disparity._graph import Array
 from pymc_disparity.inputs.arrays import as_numbers
@@ -30,6 +31,8 @@ class Chunked:
 
 def dask_array(source: Any) -> Any:
     """Return the Dask array behind ``source``, or None if it is in memory."""
+    if isinstance(source, xr.Dataset):
+        return None  # it is refused as any Dataset is
     if not hasattr(source, "__dask_graph__") or source.__dask_graph__() is None:
         return None
     return (

@@ -1,6 +1,6 @@
-"""Groups and covariates, matched to a term's values, and which rows are complete."""
+"""Groups, covariates and weights, matched to a term's values, and which rows are complete."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, evaluate
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.support import is_distribution, scale_of
+from pymc_disparity.families.support import LARGEST_EXACT_COUNT, is_distribution, scale_of
 from pymc_disparity.inputs.arrays import as_array, as_numbers, is_data
 from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.probe import at_random_points, is_hole, without_nans
@@ -75,12 +75,35 @@ def read_covariates(source: Any, shape: Shape) -> Array:
     return np.broadcast_to(numbers, (*shape, numbers.shape[-1])).reshape(-1, numbers.shape[-1])
 
 
+def read_weights(source: Any, shape: Shape) -> Array:
+    """Return one case weight to a value, flat."""
+    weights = as_numbers(source, "weights", keep_column=len(shape) > 1)
+    if not broadcasts_to(weights.shape, shape) or weights.size == 1 < np.prod(shape):
+        raise ValueError(
+            f"weights has shape {weights.shape} but the values have shape {shape}; give one "
+            "weight to a value, or to a vector"
+        )
+    if (bad := ~((weights >= 0) & (weights <= LARGEST_EXACT_COUNT))).any():
+        raise ValueError(
+            f"weights must be finite and not negative, but hold {weights[bad][0]:g}; a zero leaves "
+            "its row out"
+        )
+    weights = np.broadcast_to(weights, shape).ravel()
+    if weights.sum() < 2:
+        raise ValueError(
+            f"weights count values, and these add up to {weights.sum():g} where a disparity needs "
+            "at least two; if they are shares, multiply them by the sample size"
+        )
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Group codes and covariates, one row to a value."""
+    """Group codes, covariates and case weights, one row to a value."""
 
     groups: Array | None = None
     covariates: Array | None = None
+    weights: Array | None = None
 
     @classmethod
     def read(cls, options: Options, shape: Shape, dims: Any) -> "Design":
@@ -88,9 +111,11 @@ class Design:
         groups, covariates = options.groups, options.covariates
         check_axes(groups, "groups", dims)
         check_axes(covariates, "covariates", dims)
+        check_axes(options.weights, "weights", dims)
         return cls(
             None if groups is None else read_groups(groups, shape),
             None if covariates is None else read_covariates(covariates, shape),
+            None if options.weights is None else read_weights(options.weights, shape),
         )
 
     @property
@@ -108,10 +133,13 @@ class Design:
             options,
             groups=None if groups is None else np.where(groups < 0, np.nan, groups).reshape(shape),
             covariates=None if covariates is None else covariates.reshape(*shape, -1),
+            weights=None if self.weights is None else self.weights.reshape(shape),
         )
 
 
-def undefined_rows(model: pm.Model, dist: TensorVariable, shape: Shape) -> Array:
+def undefined_rows(
+    model: pm.Model, dist: TensorVariable, shape: Shape, law_of: Callable[[TensorVariable], Law]
+) -> Array:
     """Return which rows have a parameter that is computed from a missing covariate.
 
     Raises
@@ -124,8 +152,8 @@ def undefined_rows(model: pm.Model, dist: TensorVariable, shape: Shape) -> Array
     tainted = _holds_non_finite(filled, model.basic_RVs)
     if filled is dist and not tainted:
         return undefined
-    anchor = scale_of(dist)[0].interior
-    marks = [Law(version, shape).fingerprint(anchor) for version in (dist, filled)]
+    law = law_of(dist)
+    marks = [own.fingerprint(scale_of(law.dist)[0].interior) for own in (law, law_of(filled))]
     draws = at_random_points(model, [*marks[0], *marks[1]], _PROBES)
     broken, altered = undefined.copy(), undefined.copy()
     for position, mark in enumerate(marks[1]):
@@ -137,7 +165,7 @@ def undefined_rows(model: pm.Model, dist: TensorVariable, shape: Shape) -> Array
         altered |= differs.any(axis=0)
         broken |= is_hole(after).all(axis=0)
         # An infinite constant is a bound, and a mixture's mark is −inf off its support.
-        if tainted and not is_data(mark) and Law(dist, shape).parameters is not None:
+        if tainted and not is_data(mark) and law.parameters is not None:
             broken |= np.isinf(after).any(axis=0)
     broken |= undefined.all() | (altered & ~undefined)
     if broken.any():
@@ -156,7 +184,7 @@ def _holds_non_finite(dist: TensorVariable, variables: Sequence[Any]) -> bool:
         if is_distribution(node.outputs[-1]) or not random.isdisjoint(node.inputs):
             random.update(node.outputs)
             entering.update(dict.fromkeys(v for v in node.inputs if v not in random))
-    floats = [v for v in entering if isinstance(v, TensorVariable) and "float" in v.dtype]
+    floats = [v for v in entering if "float" in getattr(v.type, "dtype", "")]
     computed = [v for v in floats if not isinstance(v, Constant)]
     arrays = [v.data for v in floats if isinstance(v, Constant)]
     arrays += evaluate(computed) if computed else []

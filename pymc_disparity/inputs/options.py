@@ -38,6 +38,8 @@ class Options:
     quadrature: str = "auto"
     nodes: int | None = None
     random_seed: Any = None
+    weights: Any = None
+    joint: int | str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
@@ -48,6 +50,10 @@ class Options:
         self._check_bandwidth(self.bandwidth)
         if self.nodes is not None:
             self._check_nodes(self.nodes)
+        if self.joint is True or not isinstance(self.joint, Integral | str | None):
+            raise TypeError(
+                f"joint must be the axis or dim whose entries form a vector, not {self.joint!r}"
+            )
         object.__setattr__(self, "random_seed", _seed(self.random_seed))
 
     def _check_bandwidth(self, bandwidth: Any) -> None:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity.families.support import check_distribution, check_precision
+from pymc_disparity.families.roles import check_distribution
+from pymc_disparity.families.structure import resized
+from pymc_disparity.families.support import check_precision
 from pymc_disparity.inputs.arrays import as_numbers
 from pymc_disparity.inputs.design import Shape, broadcasts_to
 from pymc_disparity.inputs.probe import at_random_points, shape_of
@@ -33,7 +34,7 @@ class Place:
     shape: Any = None
     sized: bool = False
 
-    def check(self, dist: Any) -> None:
+    def check(self, dist: Any, latent: bool) -> None:
         """Refuse a name that is taken and a distribution that no term can take."""
         model, name = self.model, self.name
         if not isinstance(name, str):
@@ -51,7 +52,7 @@ class Place:
                 "pm.Normal.dist(mu, sigma) rather than pm.Normal('name', mu, sigma), or swap an "
                 "existing variable's term with disp.robustify"
             )
-        check_distribution(dist)
+        check_distribution(dist, latent)
         check_precision()
         for root in graph_inputs([dist]):
             if not isinstance(root, Constant | SharedVariable):
@@ -72,7 +73,8 @@ class Place:
                 f"observed has shape {data}, but dims or shape ask for {wanted}; make them agree"
             )
         final = next(option for option in (data, wanted, own) if option is not None)
-        if not broadcasts_to(own, final):
+        core = dist.owner.op.ndim_supp
+        if not broadcasts_to(own, final) or (core and own[-core:] != final[-core:]):
             source = "dims or shape ask for" if data is None else "observed has shape"
             raise ValueError(
                 f"dist has shape {own}, but {source} {final}; its parameters must broadcast to that"
@@ -86,7 +88,7 @@ class Place:
                     f"the values have shape {final}, but dims {dims} stand for {known}; give one "
                     "dimension of the right length to each axis"
                 )
-        return (dist if shape is None else change_dist_size(dist, shape)), dims, final
+        return (dist if shape is None else resized(dist, shape)), dims, final
 
     def _requested(self, data: Shape | None) -> tuple[Any, Any]:
         """Return the dims as a tuple, and the symbolic shape that is asked for, or None."""

@@ -9,12 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import IsNan
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, Evaluator, evaluate, substitute
+from pymc_disparity._graph import Array, Evaluator, evaluate, has_dims, like, plain, substitute
 
 
 def parents(model: pm.Model, graphs: Sequence[Any]) -> list[TensorVariable]:
@@ -25,7 +26,7 @@ def parents(model: pm.Model, graphs: Sequence[Any]) -> list[TensorVariable]:
 
 def at_random_points(model: pm.Model, graphs: Sequence[Any], count: int) -> list[list[Array]]:
     """Evaluate the graphs at ``count`` seeded points scattered around the default start."""
-    graphs = [pt.as_tensor(graph) for graph in graphs]
+    graphs = [pt.as_tensor(plain(graph)) for graph in graphs]
     upstream = set(ancestors(graphs))
     free = [rv for rv in model.free_RVs if rv in upstream]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -45,13 +46,13 @@ def at_random_points(model: pm.Model, graphs: Sequence[Any], count: int) -> list
 
 def at_point(model: pm.Model, graphs: Sequence[Any], point: Mapping[str, Array]) -> list[Array]:
     """Evaluate the graphs at given values of the free variables."""
-    free = {rv: pt.as_tensor(point[rv.name]) for rv in model.free_RVs if rv.name in point}
+    free = {rv: point[rv.name] for rv in model.free_RVs if rv.name in point}
     return evaluate(_substitute(model, graphs, free))
 
 
 def _substitute(model: pm.Model, graphs: Sequence[Any], free: Mapping[Any, Any]) -> list[Any]:
     known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} | dict(free)
-    used = {rv: known[rv].astype(rv.dtype) for rv in parents(model, graphs)}
+    used = {rv: like(rv, known[rv]) for rv in parents(model, graphs)}
     return substitute(graphs, used)
 
 
@@ -59,7 +60,7 @@ def shape_of(model: pm.Model, variable: TensorVariable) -> tuple[int, ...]:
     """Return the present shape of a graph."""
     if None not in variable.type.shape:
         return tuple(variable.type.shape)
-    [[shape]] = at_random_points(model, [variable.shape], 1)
+    [[shape]] = at_random_points(model, [plain(variable).shape], 1)
     return tuple(map(int, shape))
 
 
@@ -76,11 +77,11 @@ def without_nans(dist: TensorVariable, variables: Sequence[TensorVariable]) -> T
     upstream = list(ancestors([dist], blockers=variables))
     filled = {}
     for source in upstream:
-        if isinstance(source, Constant | SharedVariable) and isinstance(source, TensorVariable):
+        if isinstance(source, Constant | SharedVariable) and hasattr(source.type, "ndim"):
             data = source.data if isinstance(source, Constant) else source.get_value(borrow=True)
             if 0 < (holes := is_hole(data)).sum() < data.size:
                 filler = np.quantile(data[~holes], 0.5, method="lower")
-                filled[source] = pt.as_tensor(np.where(holes, filler, data))
+                filled[source] = like(source, np.where(holes, filler, data))
     if not filled:
         return dist
     # The model's own variables keep their identity, and its own tests for NaN their answers.
@@ -88,3 +89,13 @@ def without_nans(dist: TensorVariable, variables: Sequence[TensorVariable]) -> T
         v for v in upstream if v.owner and isinstance(getattr(v.owner.op, "scalar_op", None), IsNan)
     ]
     return substitute([dist], filled, blockers=[*variables, *tests])[0]
+
+
+def gradient(model: pm.Model, cost: TensorVariable, wrt: TensorVariable) -> TensorVariable:
+    """Return a gradient in a placeholder, through the operations of ``pymc.dims`` too."""
+    if not any(map(has_dims, ancestors([cost], blockers=model.basic_RVs))):
+        return pt.grad(cost, wrt)
+    held = {rv: plain(rv).type() for rv in parents(model, [cost])}
+    [loose] = substitute([cost], {rv: like(rv, x) for rv, x in held.items()})
+    slope = pt.grad(rewrite_graph(loose, include=("lower_xtensor",), clone=True), wrt)
+    return substitute([slope], {x: plain(rv) for rv, x in held.items()})[0]

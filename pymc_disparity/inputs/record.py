@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
 from pymc_disparity.disparities.standard import Disparity
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.support import Scale, scale_of
+from pymc_disparity.families.roles import is_censored, is_hurdle, lags_of
+from pymc_disparity.families.support import Scale, family_name, scale_of
 from pymc_disparity.inputs.chunked import Chunked
 from pymc_disparity.inputs.design import Design, Shape
+from pymc_disparity.inputs.layout import Layout
 from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.probe import at_random_points
 from pymc_disparity.kde.bandwidth import SELECTORS
@@ -37,8 +38,10 @@ class Inputs:
         The distribution and the values in their own ``shape``; a latent term's are a placeholder.
     law, vector
         The same without the missing rows, flat: what each method of a form takes.
-    rows
-        The flat positions of the values that are not missing, or None if none is.
+    layout
+        What becomes of each value, or of each vector.
+    missing
+        Which values were dropped as missing, in their own shape; None if none was.
     design
         The groups and covariates of all rows.
     values
@@ -60,12 +63,26 @@ class Inputs:
     values: Array | None
     shape: Shape
     dims: tuple[str, ...] | None = None
-    rows: Array | None = None
+    layout: Layout = field(default_factory=Layout)
+    missing: Array | None = None
     design: Design = field(default_factory=Design)
     chunked: Chunked | None = None
     model: pm.Model | None = None
     pilot: Pilot | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> Array | None:
+        """The flat positions of the values that the form takes, or None for all."""
+        return self.layout.rows
+
+    @property
+    def structure(self) -> str | None:
+        """What the values are, if they are not plain univariate ones."""
+        if self.layout.axis is not None:
+            return "vectors"
+        special = lags_of(self.dist) or is_censored(self.dist) or is_hurdle(self.dist)
+        return f"a {family_name(self.dist)}" if special else None
 
     @cached_property
     def disparity(self) -> Disparity:
@@ -81,8 +98,8 @@ class Inputs:
     def size(self) -> int | None:
         """The number of values, if it is known."""
         if self.values is not None:
-            return self.values.size
-        return None if None in self.shape else int(np.prod(self.shape))
+            return len(self.values)
+        return None if None in self.shape else int(np.prod(self.layout.of_units(self.shape)))
 
     @property
     def groups(self) -> Array | None:
@@ -147,10 +164,3 @@ class Inputs:
         return SELECTORS[
             "silverman" if isinstance(bandwidth, str) and bandwidth == "silverman" else "sj"
         ]
-
-
-def lay_out(dist: TensorVariable, data: TensorVariable, rows: Array | None) -> tuple[Law, Any]:
-    """Return the law of these rows, and their values as a float vector."""
-    shape = tuple(data.shape[axis] if n is None else n for axis, n in enumerate(data.type.shape))
-    values = pt.as_tensor(data).astype("float64").ravel()
-    return Law(dist, shape, rows), values if rows is None else values[rows]

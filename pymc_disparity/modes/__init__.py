@@ -10,7 +10,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.modes.optimiser import maximise
 from pymc_disparity.modes.search import Mode, ModeSearch
 from pymc_disparity.posterior.lookup import robust_model
-from pymc_disparity.terms.reach import settled
+from pymc_disparity.terms.settle import settled
 
 # Leaves a mode within about a thousandth of a standard deviation.
 _FINAL_GAIN = 1e-6

@@ -1,22 +1,18 @@
 """What the search maximises: the D-posterior, and the ordinary likelihood of subsets of rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile.ops import ViewOp
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
-from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, Evaluator, evaluate
-from pymc_disparity.families.law import Law
+from pymc_disparity._graph import Array, Evaluator, evaluate, plain
 from pymc_disparity.families.support import LARGEST_VALUE
+from pymc_disparity.forms.pilot import plausible
 from pymc_disparity.inputs.probe import parents
 from pymc_disparity.modes.optimiser import Objective
 from pymc_disparity.modes.parameters import Parameters
@@ -24,13 +20,13 @@ from pymc_disparity.terms import Term, is_term
 
 
 def with_gradient(
-    parameters: Parameters, inputs: Sequence[Any], outputs: Sequence[Any], compiled: bool
+    parameters: Parameters, inputs: Sequence[Any], outputs: Sequence[Any]
 ) -> Callable[..., tuple[Any, ...]]:
     """Return a function of the vector and ``inputs``: the first output, its gradient, the rest."""
     height, *others = parameters.express(outputs)
     height = rewrite_pregrad(height)
     gradient = pt.grad(height, parameters.vector, disconnected_inputs="ignore")
-    evaluator = Evaluator([parameters.vector, *inputs], [height, gradient, *others], compiled)
+    evaluator = Evaluator([parameters.vector, *inputs], [height, gradient, *others])
 
     def evaluate(vector: Array, *arguments: Array) -> tuple[Any, ...]:
         height, gradient, *others = evaluator(vector, *arguments)
@@ -41,12 +37,12 @@ def with_gradient(
     return evaluate
 
 
-def log_posterior(parameters: Parameters, prior: bool, compiled: bool) -> Callable[..., Any]:
+def log_posterior(parameters: Parameters, prior: bool) -> Callable[..., Any]:
     """Return the log density, a function of the vector and of the weight of the Jacobian."""
     model, weight = parameters.model, pt.scalar("weight", dtype="float64")
     factors = [*(model.free_RVs if prior else ()), *model.observed_RVs, *model.potentials]
     height = model.logp(factors, jacobian=False) + weight * log_jacobian(model)
-    return with_gradient(parameters, [weight], [height], compiled)
+    return with_gradient(parameters, [weight], [height])
 
 
 def log_jacobian(model: pm.Model) -> TensorVariable:
@@ -54,7 +50,7 @@ def log_jacobian(model: pm.Model) -> TensorVariable:
     total = pt.zeros(())
     for rv in model.free_RVs:
         if (transform := model.rvs_to_transforms[rv]) is not None:
-            total += transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs).sum()
+            total += plain(transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)).sum()
     return total
 
 
@@ -66,30 +62,39 @@ class Rows(NamedTuple):
 
 
 class TermRows(NamedTuple):
-    """What a term offers: its present rows, their data unless latent, and its core parameters."""
+    """What a term offers to fits of subsets.
+
+    Attributes
+    ----------
+    positions
+        Its present rows.
+    plausible
+        Which of these hold no sentinel.
+    parameters
+        How many coordinates of the core they depend on.
+    """
 
     positions: Array
-    values: Array | None
+    plausible: Array
     parameters: int
+    latent: bool
 
 
 def rows_of(parameters: Parameters, term: Term) -> TermRows:
     """Return what the term offers."""
-    count = np.isin(
-        parameters.coordinates(parents(parameters.model, [term.dist])), parameters.core
-    ).sum()
+    own = parameters.coordinates(parents(parameters.model, [term.dist]))
+    count = int(np.isin(own, parameters.core).sum())
+    positions, first = np.unique(term.rows(parameters.model), return_index=True)
     if term.latent:
-        return TermRows(np.arange(parameters.positions[term.variable].size), None, int(count))
-    [values], rows = evaluate([term.values]), term.description.rows
-    return TermRows(np.arange(values.size) if rows is None else rows, values, int(count))
+        return TermRows(positions, np.ones(positions.size, dtype=bool), count, True)
+    values = evaluate([term.values])[0][first].reshape(positions.size, -1)
+    return TermRows(positions, np.all([plausible(x) for x in values.T], axis=0), count, False)
 
 
 class SubsetLikelihood:
     """One function that serves every fit to a subset."""
 
-    def __init__(
-        self, parameters: Parameters, terms: Sequence[Term], prior: bool, compiled: bool
-    ) -> None:
+    def __init__(self, parameters: Parameters, terms: Sequence[Term], prior: bool) -> None:
         model = parameters.model
         factors = [*(model.free_RVs if prior else ()), *model.observed_RVs, *model.potentials]
         factors = [factor for factor in factors if not is_term(factor)]
@@ -98,13 +103,16 @@ class SubsetLikelihood:
         inputs, pointwise = [], []
         for term in terms:
             positions, weights = pt.vector(dtype="int64"), pt.vector(dtype="float64")
-            law = _SubsetLaw(term.law.dist, term.law.shape, positions)
-            values = pt.clip(term.data.ravel()[positions], -LARGEST_VALUE, LARGEST_VALUE)
-            logp = law.raw_logp(values[:, None])[:, 0]
-            height += (weights * logp).sum()
+            layout = term.layout
+            law, values = layout.whole(term.usable, term.data)
+            values = pt.clip(values[positions], -LARGEST_VALUE, LARGEST_VALUE)
+            logp = replace(law, rows=positions).pointwise(values)
+            cases = 1.0 if layout.weights is None else pt.as_tensor(layout.weights)[positions]
+            height += (weights * cases * logp).sum()
+            height = sum(layout.rest(term.usable, term.data, not term.latent), height)
             inputs += [positions, weights]
             pointwise.append(logp)
-        self._evaluate = with_gradient(parameters, inputs, [height, *pointwise], compiled)
+        self._evaluate = with_gradient(parameters, inputs, [height, *pointwise])
 
     def on(self, subsets: Sequence[Rows]) -> Objective:
         """Return the weighted log density of these rows, one set to a term."""
@@ -116,31 +124,3 @@ class SubsetLikelihood:
         arguments = [array for own in positions for array in (own, np.ones(own.size))]
         outputs = self._evaluate(vector, *arguments)[2:]
         return [np.where(np.isnan(logp), -np.inf, logp) for logp in outputs]
-
-
-@dataclass(frozen=True)
-class _SubsetLaw(Law):
-    """A law that picks its rows from the design, before the linear predictor is computed."""
-
-    def select(self, x: TensorVariable) -> TensorVariable:
-        whole = Law.select(replace(self, rows=None), x)
-        return _take(whole, self.rows, {}) if whole.ndim else whole
-
-
-def _take(x: TensorVariable, rows: TensorVariable, done: dict) -> TensorVariable:
-    """Return ``x[rows]``, with the indexing moved as far up the graph as it will go."""
-    if x.type.broadcastable[0]:
-        return x
-    if x not in done:
-        op, inputs = (x.owner.op, x.owner.inputs) if x.owner else (None, [])
-        if isinstance(op, Elemwise) and len(x.owner.outputs) == 1:
-            done[x] = op(*(_take(operand, rows, done) for operand in inputs))
-        elif isinstance(op, DimShuffle) and op.new_order[0] == 0:
-            done[x] = op(_take(inputs[0], rows, done))
-        elif isinstance(getattr(op, "core_op", op), Dot) and inputs[0].ndim == 2 >= inputs[1].ndim:
-            done[x] = pt.dot(_take(inputs[0], rows, done), inputs[1])
-        elif isinstance(op, ViewOp | SpecifyShape) and not inputs[0].type.broadcastable[0]:
-            done[x] = _take(inputs[0], rows, done)
-        else:
-            done[x] = x[rows]
-    return done[x]

@@ -12,7 +12,7 @@ from pytensor.scalar import Identity, Mul, TrueDiv
 from pytensor.tensor.math import Dot
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, Evaluator, substitute
+from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
 from pymc_disparity.inputs.probe import parents
 from pymc_disparity.terms import is_term, terms_of
 
@@ -43,10 +43,10 @@ class Parameters:
             value = model.rvs_to_values[rv]
             start = point[value.name]
             if not value.dtype.startswith("float"):
-                self._pieces[value] = pt.as_tensor(start)
+                self._pieces[value] = like(value, start)
                 continue
             piece = self.vector[size : size + start.size].reshape(start.shape)
-            self._pieces[value] = pt.specify_shape(piece, start.shape).astype(value.dtype)
+            self._pieces[value] = like(value, pt.specify_shape(piece, start.shape))
             self.positions[rv] = np.arange(size, size + start.size)
             starts.append(start.ravel())
             size += start.size
@@ -84,7 +84,7 @@ class Parameters:
         for rv in self.positions:
             transform = self.model.rvs_to_transforms[rv]
             pieces.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-        return pt.concatenate([piece.ravel() for piece in pieces])
+        return pt.concatenate([plain(piece).ravel() for piece in pieces])
 
     @cached_property
     def _outputs(self) -> dict[str, TensorVariable]:
@@ -101,7 +101,7 @@ class Parameters:
 
 def random_effects(model: pm.Model) -> set[TensorVariable]:
     """Return the arrays that have a learned prior (centred) or a learned factor (non-centred)."""
-    arrays = {rv for rv in model.free_RVs if not all(rv.type.broadcastable)}
+    arrays = {rv for rv in model.free_RVs if any(n != 1 for n in rv.type.shape)}
     effects = {rv for rv in arrays if is_term(rv) or is_centred(model, rv)}
     unconstrained = {rv for rv in arrays if not _is_scale(model, rv)}
     # A term's own graph multiplies everything by everything, so only its dist is searched.
@@ -117,7 +117,8 @@ def random_effects(model: pm.Model) -> set[TensorVariable]:
 
 def is_centred(model: pm.Model, variable: TensorVariable) -> bool:
     """Return whether the variable's distribution depends on other free variables."""
-    return any(rv in model.free_RVs for rv in parents(model, variable.owner.inputs))
+    inputs = variable.owner.inputs[:1] if is_term(variable) else variable.owner.inputs
+    return any(rv in model.free_RVs for rv in parents(model, inputs))
 
 
 def _is_product(variable: TensorVariable) -> bool:

@@ -9,7 +9,6 @@ from pytensor.gradient import NullTypeGradError
 
 from pymc_disparity._graph import Array
 from pymc_disparity._warnings import warn
-from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes.mean_field import MeanField
 from pymc_disparity.modes.objectives import SubsetLikelihood, log_posterior, rows_of
 from pymc_disparity.modes.optimiser import Metric, Optimum, estimate_metric, maximise
@@ -17,8 +16,6 @@ from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.starts import Starts
 from pymc_disparity.terms import terms_of
 
-# Up to this many values, the search is over sooner than a compilation.
-_INTERPRETED_SIZE = 5000
 # A climb ends when it gains less than this, without random effects and with.
 _GAIN, _HIERARCHICAL_GAIN = 1e-2, 0.2
 # Optima are one mode if they are this few standard deviations apart, or if the valley between
@@ -46,10 +43,7 @@ class ModeSearch:
         self.modes: list[Mode] = []
         self._terms = terms_of(model)
         self._sources = [rows_of(self.parameters, term) for term in self._terms]
-        values = sum(source.positions.size for source in self._sources)
-        values += sum(int(np.prod(shape_of(model, rv))) for rv in model.observed_RVs)
-        self._compiled = values + self.size > _INTERPRETED_SIZE
-        self._log_posterior = log_posterior(self.parameters, prior, self._compiled)
+        self._log_posterior = log_posterior(self.parameters, prior)
         self._objective = self.mean_field(self.height)
 
     def height(self, vector: Array) -> tuple[float, Array]:
@@ -63,7 +57,7 @@ class ModeSearch:
     @np.errstate(all="ignore")
     def run(self, rng: np.random.Generator, subsets: int | None = None) -> None:
         """Climb from the ordinary fit and from the best trimmed ones."""
-        likelihood = SubsetLikelihood(self.parameters, self._terms, self.prior, self._compiled)
+        likelihood = SubsetLikelihood(self.parameters, self._terms, self.prior)
         starts = Starts(self.parameters, self.mean_field, likelihood, self._sources)
         for start in starts.candidates(self.height, subsets, rng):
             self._add_mode(start.vector, start.metric)

@@ -10,7 +10,6 @@ from itertools import cycle
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.forms.pilot import plausible
 from pymc_disparity.modes.mean_field import MeanField
 from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows
 from pymc_disparity.modes.optimiser import (
@@ -83,7 +82,7 @@ class Starts:
         start, subsets = self.parameters.start, []
         logps = self.likelihood.pointwise(start, [source.positions for source in self.sources])
         for source, logp in zip(self.sources, logps, strict=True):
-            usable = np.isfinite(logp) & (source.values is None or plausible(source.values))
+            usable = np.isfinite(logp) & source.plausible
             positions = source.positions[usable]
             stride = (
                 1 if self.parameters.core.size < start.size else max(positions.size // _POOL, 1)
@@ -132,7 +131,7 @@ class Starts:
         best = []
         logps = self.likelihood.pointwise(vector, pools)
         for source, pool, logp in zip(self.sources, pools, logps, strict=True):
-            own_share = _LATENT_SHARE if source.values is None else share
+            own_share = _LATENT_SHARE if source.latent else share
             count = max(int(own_share * pool.size), source.parameters + 1)
             best.append(np.sort(pool[np.argsort(-logp, kind="stable")[:count]]))
         return best
@@ -143,7 +142,7 @@ class Starts:
         best = self._best(start.vector[: self.parameters.start.size], everything, share)
         subsets = [
             Rows(source.positions, np.where(np.isin(source.positions, own), 1.0, _LATENT_WEIGHT))
-            if source.values is None
+            if source.latent
             else Rows(own, np.ones(own.size))
             for source, own in zip(self.sources, best, strict=True)
         ]

@@ -1,4 +1,4 @@
-"""Compiling routines with Numba, and an exponential that the compiler can vectorise."""
+"""Compiling routines with Numba, and an exp and a log that the compiler can vectorise."""
 
 import inspect
 import math
@@ -22,6 +22,9 @@ index = np.uint64
 EXP_RANGE = 708.0
 # Taylor's series for exp, highest power first: good to 1e-14 within ±log(2)/2.
 EXP_SERIES = np.array([1 / math.factorial(power) for power in range(11, -1, -1)])
+# The series of log((1 + z)/(1 − z))/z in z², good to 1e-16 for arguments from √½ to √2.
+LOG_SERIES = np.array([2 / (2 * power + 1) for power in range(9, -1, -1)])
+_BITS_OF_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 # A share below exp(−300) is dropped, so that a product of two is never a slow subnormal.
 LEAST_LOG_SHARE = -300.0
 
@@ -89,6 +92,26 @@ def exp(y: float) -> float:
     for k in range(12):
         series = series * rest + EXP_SERIES[k]
     return series * _float_from_bits((np.int32(power) + 1023) << 52)  # type: ignore[call-arg]
+
+
+@intrinsic
+def _bits_of_float(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), generate
+
+
+@inlined
+def log(x: float) -> float:
+    """Return log(x) for a positive normal number, and nonsense for any other."""
+    bits = _bits_of_float(x)  # type: ignore[call-arg]
+    power = (bits - _BITS_OF_ROOT_HALF) >> 52
+    mantissa = _float_from_bits(bits - (power << 52))  # type: ignore[call-arg]
+    z, series = (mantissa - 1) / (mantissa + 1), 0.0
+    for k in range(10):
+        series = series * z * z + LOG_SERIES[k]
+    return z * series + np.int32(power) * math.log(2)
 
 
 @inlined

@@ -18,7 +18,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pymc_disparity._compat.results import group_of
-from pymc_disparity._graph import Array, Evaluator, substitute
+from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
 from pymc_disparity.inputs.probe import parents, shape_of
 from pymc_disparity.posterior.labels import index_of, order_of
 
@@ -84,7 +84,7 @@ class Draws:
         ``sweep`` gives further inputs of the graphs a list of values each, all equally long. The
         draws are gone through for their first values, then for their second, and so on.
         """
-        graphs, sweep = [pt.as_tensor(graph) for graph in graphs], sweep or {}
+        graphs, sweep = [pt.as_tensor(plain(graph)) for graph in graphs], sweep or {}
         inputs, outputs, columns = self._bind(graphs)
         settings = list(zip(*sweep.values(), strict=True)) if sweep else [()]
         calls = (
@@ -93,7 +93,7 @@ class Draws:
             for draw in range(len(self))
         )
         total = len(settings) * len(self)
-        results = Evaluator([*inputs, *sweep], outputs).map(calls, total)
+        results = Evaluator([*inputs, *sweep], outputs).map(calls)
         return with_progress(results, total, label) if self.progressbar else results
 
     def mean(self, graphs: Sequence[Any], label: str = "Evaluating") -> list[Array]:
@@ -114,7 +114,7 @@ class Draws:
         """Return inputs in place of the free variables, the graphs in them, and their draws."""
         model, used = self.model, parents(self.model, graphs)
         free = {rv: rv.type(rv.name) for rv in used if rv in model.free_RVs}
-        observed = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in used if rv not in free}
+        observed = {rv: like(rv, model.rvs_to_values[rv]) for rv in used if rv not in free}
         columns = [self._column(rv) for rv in free]
         return list(free.values()), substitute(graphs, free | observed), columns
 
@@ -163,9 +163,9 @@ def unconstrained(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
 def log_density_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     """Return an ordinary variable's log density at each value, in the random variables."""
     # The sampler's graph is stabilised too: log(sigmoid(−50)) must not become −inf here.
-    stages = "canonicalize", "stabilize", "specialize"
+    stages = "lower_xtensor", "canonicalize", "stabilize", "specialize"
     with pytensor.config.change_flags(cxx=""):
-        stable = rewrite_graph(model.logp([rv], sum=False), include=stages)
+        stable = rewrite_graph(list(map(plain, model.logp([rv], sum=False))), include=stages)
     return substitute(stable, unconstrained(model))[0]
 
 

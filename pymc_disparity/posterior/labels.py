@@ -12,6 +12,7 @@ import xarray as xr
 from pymc_disparity._graph import Array
 from pymc_disparity.inputs.arrays import as_array
 from pymc_disparity.inputs.design import broadcasts_to
+from pymc_disparity.terms.term import Term
 
 
 def layout_of(model: pm.Model, name: str, dims: Any, shape: Any) -> xr.DataArray:
@@ -92,3 +93,8 @@ def components(array: xr.DataArray, kept: Collection[str]) -> dict[str, Array]:
     length = int(np.prod([array.sizes[dim] for dim in kept]))
     rows = array.transpose(..., *kept).values.reshape(len(names), length)
     return dict(zip(names, rows, strict=True))
+
+
+def layout_of_term(model: pm.Model, term: Term) -> xr.DataArray:
+    """Return the same for a term's units: its values, or the vectors that they form."""
+    return layout_of(model, term.name, term.dims, term.shape(model))

@@ -6,19 +6,20 @@ from typing import Any
 import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat import MODEL
 from pymc_disparity.posterior.draws import posterior_of
-from pymc_disparity.terms.reach import settled
+from pymc_disparity.terms.settle import settled
 from pymc_disparity.terms.term import Term, terms_of
 
-# The attribute of a posterior that names the terms in which `sample` found unreached effects.
-SETTLED = "disparity_unreached_effects"
+# The attribute of a posterior that names the latent terms, if `sample` settled any of them.
+SETTLED = "disparity_settled"
 
 
 def model_of(model: Any) -> pm.Model:
     """Return the model given, or the one of the enclosing ``with`` block."""
     if model is None:
         model = pm.Model.get_context(error_if_none=False)
-    if not isinstance(model, pm.Model):
+    if not isinstance(model, MODEL):
         given = "none was given" if model is None else f"not a {type(model).__name__}"
         raise TypeError(
             f"model must be the pm.Model that was sampled ({given}); pass model=, or call this "
@@ -28,7 +29,7 @@ def model_of(model: Any) -> pm.Model:
 
 
 def fitted_model(idata: Any, model: Any) -> pm.Model:
-    """Return the model as it was sampled: `sample` may have settled its unreached effects."""
+    """Return the model as it was sampled: `sample` may have settled its latent terms."""
     model = model_of(model)
     return settled(model) if SETTLED in posterior_of(idata).attrs else model
 

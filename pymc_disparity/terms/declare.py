@@ -5,20 +5,22 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._warnings import naming, warn
-from pymc_disparity.families.support import is_distribution
+from pymc_disparity.families.support import is_random
 from pymc_disparity.forms import build_form
 from pymc_disparity.inputs.options import Options
-from pymc_disparity.inputs.place import Place
+from pymc_disparity.inputs.place import Place, check_initval
+from pymc_disparity.inputs.probe import without_nans
 from pymc_disparity.inputs.read import read_latent, read_observed
 from pymc_disparity.inputs.record import Inputs, Pilot
 from pymc_disparity.terms import latent, watch
 from pymc_disparity.terms.description import Description
 from pymc_disparity.terms.observed import mark
-from pymc_disparity.terms.term import is_term
+from pymc_disparity.terms.term import UNCENTRED, is_term
 
 
 def observe(
@@ -26,7 +28,7 @@ def observe(
 ) -> TensorVariable:
     """Add the Potential that stands in for the likelihood of ``observed``."""
     with naming(place.name):
-        place.check(dist)
+        place.check(dist, latent=False)
         inputs = replace(read_observed(place, dist, options, observed), pilot=pilot)
         description, logp = _build(inputs)
         logp, unchanged = watch.watched(logp, place.name, inputs, description.form)
@@ -43,7 +45,7 @@ def latent_variable(
 ) -> tuple[TensorVariable, tuple[str, ...] | None]:
     """Return the free variable whose density is the term, not yet registered, and its dims."""
     with naming(place.name):
-        place.check(dist)
+        place.check(dist, latent=True)
         inputs = replace(read_latent(place, dist, options), pilot=pilot)
         description, _ = _build(inputs)
     _warn(place, inputs)
@@ -52,12 +54,42 @@ def latent_variable(
     return latent.wrap(own, description), inputs.dims
 
 
+def zero_sum_effects(
+    place: Place, dist: TensorVariable, options: Options, initval: Any, pilot: Pilot | None = None
+) -> TensorVariable:
+    """Add effects e under a term, and return e − mean(e) under the name asked for.
+
+    An outlier moves all the other zero-sum effects off zero, so the bulk needs a free centre.
+    """
+    model, own = place.model, replace(place, name=place.name + UNCENTRED, sized=False)
+    with naming(place.name):
+        place.check(dist, latent=True)
+        dist, dims, _ = place.fit(dist, None)
+        shape = constant_fold(tuple(dist.shape), raise_not_constant=False)
+        normal = pm.Normal.dist(0.0, dist.owner.op.dist_params(dist.owner)[0], shape=shape)
+        initval = check_initval(model, normal, initval)
+    node = latent_variable(replace(own, dims=dims, sized=True), normal, options, pilot)[0].owner
+    variable = latent.wrap(node.inputs[0], replace(node.op.description, zero_sum=True), dist)
+    effects = model.register_rv(variable, own.name, dims=dims, initval=initval)
+    for axis in range(-dist.owner.op.ndim_supp, 0):
+        effects = effects - effects.mean(axis=axis, keepdims=True)
+    return pm.Deterministic(place.name, effects, dims=dims, model=model)
+
+
 def _build(inputs: Inputs) -> tuple[Description, TensorVariable]:
-    form = build_form(inputs)
-    logp = form.logp(inputs.law, inputs.vector)
+    form, layout, observed = build_form(inputs), inputs.layout, inputs.values is not None
+    assert inputs.model is not None
+    dist = inputs.dist
+    if observed and layout.rows is not None:
+        dist = without_nans(dist, inputs.model.basic_RVs)
+    logp = sum(layout.rest(dist, inputs.data, observed), form.logp(inputs.law, inputs.vector))
     _check_closed(inputs.model, logp)
-    options = inputs.design.stored_in(inputs.options, inputs.shape)
-    return Description(form, options, inputs.rows, inputs.dims, inputs.chunked is not None), logp
+    options = inputs.design.stored_in(inputs.options, layout.of_units(inputs.shape))
+    subsampled = inputs.chunked is not None
+    description = Description(
+        form, options, layout, inputs.shape, inputs.dims, inputs.missing, subsampled
+    )
+    return description, logp
 
 
 def _warn(place: Place, inputs: Inputs) -> None:
@@ -69,7 +101,7 @@ def _check_closed(model: pm.Model, logp: TensorVariable) -> None:
     """Refuse a log density that draws from anything but the model's variables."""
     known = model.root.basic_RVs
     for variable in ancestors([logp], blockers=known):
-        if is_distribution(variable) and variable not in known:
+        if is_random(variable) and variable not in known:
             raise ValueError(
                 f"a parameter of dist is random ({variable}) but is not a variable of this model; "
                 "give it a named prior in the same model"

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from pymc.pytensorf import constant_fold
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, evaluate
-from pymc_disparity.families.law import Law
 from pymc_disparity.forms import Form
 from pymc_disparity.inputs.arrays import is_data
+from pymc_disparity.inputs.layout import Layout, innovations
 from pymc_disparity.inputs.options import Options
-from pymc_disparity.inputs.record import lay_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,34 +20,46 @@ class Description:
     Attributes
     ----------
     options
-        As given, but with groups and covariates as arrays in the shape of the values.
-    rows
-        The flat positions of the values that the form takes, or None for all. The others are
-        missing data, or latent effects that no data reach, which have their ordinary density.
-    size
-        The number of latent effects among which ``rows`` were chosen.
-    dims
-        The dimensions of the values as they were declared.
+        As given, but with groups, covariates and weights as arrays in the shape of the values.
+    layout
+        What becomes of each value, or of each vector.
+    shape, dims
+        Those of the values as they were declared.
+    missing
+        Which values were dropped as missing, or None.
     subsampled
         Whether the data were a Dask array, of which the term keeps only a subsample.
+    zero_sum
+        Whether the values, less their mean, are the variable that the user named.
     """
 
     form: Form
     options: Options
-    rows: Array | None = None
+    layout: Layout
+    shape: tuple[int, ...]
     dims: tuple[str, ...] | None = None
+    missing: Array | None = None
     subsampled: bool = False
-    size: int | None = None
+    zero_sum: bool = False
 
-    def lay_out(self, dist: TensorVariable, data: TensorVariable) -> tuple[Law, TensorVariable]:
-        """Return the law and the values as the form takes them."""
-        return lay_out(dist, data, self.rows)
+    @property
+    def rows(self) -> Array | None:
+        """The flat positions of the values that the form takes, or None for all."""
+        return self.layout.rows
 
     def for_effects(self, dist: TensorVariable) -> "Description":
-        """Return that of a latent term, without its rows if ``dist`` has since been resized."""
-        if self.rows is None:
+        """Return that of a latent term, laid out anew if ``dist`` has since been resized."""
+        if self.rows is None and self.layout.axis is None:
             return self
-        [size] = constant_fold([dist.size], raise_not_constant=False)
-        if isinstance(size, TensorVariable):
-            size = evaluate([size])[0] if is_data(size) else self.size
-        return self if size == self.size else replace(self, rows=None, size=None)
+        lengths = constant_fold(tuple(dist.shape), raise_not_constant=False)
+        symbolic = [n for n in lengths if isinstance(n, TensorVariable)]
+        if not all(map(is_data, symbolic)):
+            return self
+        shape = tuple(map(int, evaluate(lengths) if symbolic else lengths))
+        return self if shape == self.shape else self.resized(dist, shape)
+
+    def resized(self, dist: TensorVariable, shape: tuple[int, ...]) -> "Description":
+        """Return that of a latent term in this shape, all of whose effects the data reach."""
+        layout = replace(self.layout, rows=innovations(dist, shape), unjudged=None, present=None)
+        form = self.form.for_rows(int(np.prod(layout.of_units(shape))))
+        return replace(self, form=form, layout=layout, shape=shape)

@@ -10,19 +10,23 @@ from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Apply
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import require
-from pymc_disparity.inputs.record import lay_out
+from pymc_disparity.families.support import family_name
 from pymc_disparity.terms.description import Description
+
+_TITLES = {"ned": "NED", "hellinger": "Hellinger", "kl": "KL"}
 
 
 class LatentTerm(pm.SymbolicRandomVariable):
-    """Draws like its one input, an unnamed distribution, and has the term as its log density."""
+    """Draws like its first input, an unnamed distribution, and has the term as its log density.
+
+    A second input is the matrix that mixes its offsets, or the zero-sum normal that it stands for.
+    """
 
     inline_logprob = False
-    extended_signature = "()->()"
-    _print_name = ("Disparity", "\\operatorname{Disparity}")
     description: Description
 
     def __eq__(self, other: object) -> bool:
@@ -33,42 +37,61 @@ class LatentTerm(pm.SymbolicRandomVariable):
         return hash(type(self))
 
 
-def wrap(dist: TensorVariable, description: Description) -> TensorVariable:
+def wrap(dist: TensorVariable, description: Description, *companion: Any) -> TensorVariable:
     """Return the variable for ``dist``, which has its final shape."""
-    placeholder = dist.type()
-    op = LatentTerm(inputs=[placeholder], outputs=[placeholder.copy()])
+    placeholders = [x.type() for x in (dist, *companion)]
+    core = ",".join("ijk"[: dist.owner.op.ndim_supp])
+    others = "".join(f",({','.join(f'c{i}' for i in range(x.ndim))})" for x in companion)
+    op = LatentTerm(
+        inputs=placeholders,
+        outputs=[placeholders[0].copy()],
+        extended_signature=f"({core}){others}->({core})",
+        on_unused_input="ignore",
+    )
     op.description = description
-    return op(dist)
+    op.name = title(description, dist)
+    op._print_name = op.name, f"\\operatorname{{{op.name}}}"
+    return op(dist, *companion)
+
+
+def title(description: Description, dist: TensorVariable) -> str:
+    """Return what a term is called in a picture or a listing of its model."""
+    kind = description.options.kind
+    return f"{_TITLES[kind] if isinstance(kind, str) else 'Disparity'}[{family_name(dist)}]"
+
+
+def factor_of(node: Apply) -> TensorVariable | None:
+    """Return the matrix that mixes a latent term's offsets, if it has one."""
+    return None if node.op.description.zero_sum or len(node.inputs) < 2 else node.inputs[1]
 
 
 @_logprob.register(LatentTerm)
-def _term_logp(op: LatentTerm, values: Any, dist: TensorVariable, **kwargs: Any) -> TensorVariable:
+def _term_logp(op: LatentTerm, values: Any, dist: Any, *companion: Any, **kwargs: Any) -> Any:
     [value], description = values, op.description.for_effects(dist)
-    total = description.form.logp(*description.lay_out(dist, value))
-    if description.rows is not None:
-        unreached = np.setdiff1d(np.arange(description.size or 0), description.rows)
-        law, effects = lay_out(dist, value, unreached)
-        total += law.raw_logp(effects[:, None]).sum()
-    if (size := description.form.size or description.size) and None in value.type.shape:
+    factor = companion[0] if companion and not description.zero_sum else None
+    total = description.layout.total(description.form, dist, value, False, factor)
+    if (description.form.size or description.rows is not None) and None in value.type.shape:
         message = "A latent term's size changed after its form was built. Build the model again."
-        total = require(total, pt.eq(value.size, size), message)
-    # PyMC expects one entry to an element, and sums them.
-    return pt.zeros_like(value) + total / value.size
+        total = require(total, pt.eq(value.size, np.prod(description.shape)), message)
+    # PyMC expects one entry to an element, or to a vector, and sums them.
+    entries = pt.zeros_like(value[..., 0] if op.ndim_supp else value)
+    return entries + total / entries.size
 
 
 @_support_point.register(LatentTerm)
-def _term_support_point(op: LatentTerm, rv: TensorVariable, dist: TensorVariable) -> Any:
+def _term_support_point(op: LatentTerm, rv: TensorVariable, dist: Any, *companion: Any) -> Any:
     return support_point(dist)
 
 
 @_change_dist_size.register(LatentTerm)
 def _resize_term(op: LatentTerm, rv: TensorVariable, new_size: Any, expand: bool = False) -> Any:
-    return wrap(change_dist_size(rv.owner.inputs[0], new_size, expand), op.description)
+    dist, *companion = rv.owner.inputs
+    return wrap(change_dist_size(dist, new_size, expand), op.description, *companion)
 
 
 @_default_transform.register(LatentTerm)
 def _term_transform(op: LatentTerm, rv: TensorVariable) -> Any:
-    [dist] = rv.owner.inputs
+    dist = rv.owner.inputs[0]
     return wrap_transform(_default_transform(dist.owner.op, dist))
 
 

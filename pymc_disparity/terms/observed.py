@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.compile.ops import ViewOp
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import _vectorize_node
@@ -67,13 +66,36 @@ def mark(
     return ObservedTerm(description, template)(logp, data, flag, *parameters)
 
 
-class StandIn(ViewOp):
-    """Marks data that later variables use in place of an observed variable that became a term."""
+class StandIn(PortableOp):
+    """Marks data that later variables use in place of an observed variable that became a term.
+
+    It is no ``ViewOp``, which PyMC would strip from a copy of the model.
+    """
 
     __props__ = ("term_name",)
 
     def __init__(self, term_name: str) -> None:
         self.term_name = term_name
+
+    def make_node(self, data: TensorVariable) -> Apply:
+        """Keep the type of the data."""
+        return Apply(self, [data], [data.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+        """Pass the data through."""
+        outputs[0][0] = np.copy(inputs[0])
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        """Stay in the graph until it is compiled."""
+        return False
+
+    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+        """Pass the gradient through."""
+        return list(cotangents)
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+        """Return the shape of the data."""
+        return list(input_shapes)
 
 
 @_vectorize_node.register(ObservedTerm)
@@ -81,7 +103,7 @@ def _vectorize(op: ObservedTerm, node: Apply, logp: TensorVariable, *others: Any
     return logp.copy().owner
 
 
-@node_rewriter([ObservedTerm])
+@node_rewriter([ObservedTerm, StandIn])
 def _unmark(fgraph: Any, node: Apply) -> list[TensorVariable]:
     return [node.inputs[0]]
 

@@ -3,17 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import require
+from pymc_disparity._graph import Array, require
 from pymc_disparity.families.law import Law
 from pymc_disparity.forms import Form
-from pymc_disparity.inputs.probe import without_nans
+from pymc_disparity.inputs.layout import Layout
+from pymc_disparity.inputs.probe import shape_of, without_nans
 from pymc_disparity.terms.description import Description
-from pymc_disparity.terms.latent import LatentTerm
+from pymc_disparity.terms.latent import LatentTerm, factor_of
 from pymc_disparity.terms.observed import ObservedTerm
 from pymc_disparity.terms.watch import stale_message
+
+# Ends the name of the free effects behind a zero-sum variable.
+UNCENTRED = "_uncentred"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,10 @@ class Term:
         All the values in their own shape, NaN where missing; for a latent term, ``variable``.
     law, values
         What each method of ``form`` takes: the rows that are not missing, flat.
+    dims
+        Those of the units, each of which gets a weight: the values, or the vectors that they form.
+    usable
+        ``dist`` with any NaN in the data behind its parameters filled in.
     """
 
     name: str
@@ -40,6 +49,7 @@ class Term:
     data: TensorVariable
     law: Law
     values: TensorVariable
+    usable: TensorVariable
 
     @property
     def latent(self) -> bool:
@@ -50,6 +60,20 @@ class Term:
     def form(self) -> Form:
         """The recipe for the term's density and diagnostics."""
         return self.description.form
+
+    @property
+    def layout(self) -> Layout:
+        """What becomes of each unit."""
+        return self.description.layout
+
+    def shape(self, model: pm.Model) -> tuple[int, ...]:
+        """Return the present shape of the units."""
+        return tuple(self.layout.of_units(shape_of(model, self.data)))
+
+    def rows(self, model: pm.Model) -> Array:
+        """Return the flat position of each unit that the form takes."""
+        rows = self.layout.rows
+        return np.arange(np.prod(self.shape(model), dtype=int)) if rows is None else rows
 
 
 def is_term(variable: Any) -> bool:
@@ -68,11 +92,17 @@ def _read(model: pm.Model, name: str, variable: TensorVariable) -> Term:
     if isinstance(node.op, LatentTerm):
         dist, dims = node.inputs[0], model.named_vars_to_dims.get(name)
         description = description.for_effects(dist)
-        law, values = description.lay_out(dist, variable)
-        return Term(name, variable, description, dims and tuple(dims), dist, variable, law, values)
+        # pm.observe may have given it data.
+        data = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
+        law, values = description.layout.apply(dist, data, factor_of(node))
+        name = name.removesuffix(UNCENTRED) if description.zero_sum else name
+        dims = description.layout.of_units(tuple(dims)) if dims else None
+        return Term(name, variable, description, dims, dist, data, law, values, dist)
     dist, (_, data, unchanged) = node.op.distribution(node), node.inputs[:3]
-    usable = dist if description.rows is None else without_nans(dist, model.basic_RVs)
-    watched = not description.form.follows_data or description.rows is not None
+    layout = description.layout
+    usable = dist if layout.rows is None else without_nans(dist, model.basic_RVs)
+    watched = not description.form.follows_data or not layout.is_whole
     fresh = require(data.astype("float64"), unchanged, stale_message(name)) if watched else data
-    law, values = description.lay_out(usable, fresh)
-    return Term(name, variable, description, description.dims, dist, data, law, values)
+    law, values = layout.apply(usable, fresh)
+    dims = layout.of_units(description.dims)
+    return Term(name, variable, description, dims, dist, data, law, values, usable)

@@ -10,8 +10,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, evaluate, require, substitute
+from pymc_disparity._graph import Array, evaluate, like, plain, require, substitute
 from pymc_disparity.families.law import Law
+from pymc_disparity.families.roles import is_hurdle
 from pymc_disparity.forms.base import Form
 from pymc_disparity.inputs.arrays import is_mutable
 from pymc_disparity.inputs.record import Inputs
@@ -21,8 +22,9 @@ def stale_message(name: str) -> str:
     """Return the error for data that were changed under a precomputed estimate."""
     return (
         f"{name!r}: the data changed (pm.set_data) after this term's estimate was computed from "
-        "them. Build the model again, or use the calibrated form='residual', which follows "
-        "pm.Data. To predict on new data, change them in disp.unrobustify(model)."
+        "them. Build the model again. Only the calibrated form='residual' follows pm.Data, and "
+        "only for univariate values with no weights, no hurdle and none missing. To predict on "
+        "new data, change them in disp.unrobustify(model)."
     )
 
 
@@ -30,11 +32,11 @@ def watched(
     logp: TensorVariable, name: str, inputs: Inputs, form: Form
 ) -> tuple[TensorVariable, TensorVariable | None]:
     """Return ``logp`` with its run-time checks, and a graph that is true while it is not stale."""
-    options, whole = inputs.options, inputs.rows is None
+    options, whole = inputs.options, inputs.layout.is_whole and not is_hurdle(inputs.dist)
     assert inputs.model is not None
     variables, sources = inputs.model.basic_RVs, []
     if not (form.follows_data and whole):
-        sources = [inputs.data, options.groups, options.covariates]
+        sources = [inputs.data, options.groups, options.covariates, options.weights]
         if not whole or options.covariates is not None:
             # Covariates given as an array are often a copy of the pm.Data behind the parameters.
             sources += _data_arrays(inputs.dist, variables)
@@ -51,14 +53,14 @@ def _data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[Tensor
     return [
         source
         for source in ancestors([graph], blockers=variables)
-        if isinstance(source, SharedVariable) and isinstance(source, TensorVariable) and source.ndim
+        if isinstance(source, SharedVariable) and getattr(source.type, "ndim", 0)
     ]
 
 
 def _unchanged(*sources: Any) -> TensorVariable | None:
     """Return a graph that is true while the ``pm.Data`` among the sources keep today's values."""
     conditions = []
-    for source in dict.fromkeys(filter(is_mutable, sources)):
+    for source in map(plain, dict.fromkeys(filter(is_mutable, sources))):
         then: Array = np.ravel(evaluate([source])[0])
         # Padding lets any new length be compared, by a fixed slice that JAX can trace.
         before = pt.as_tensor(then.copy())
@@ -99,5 +101,5 @@ def _asserting(
     """Return ``logp``, raising ``ValueError(message)`` at run time unless ``condition`` holds."""
     # The data are checked on their way in too, or a new length would first fail as a bad index.
     check = CheckAndRaise(ValueError, message)
-    checked = {source: check(source, condition) for source in _data_arrays(logp, variables)}
+    checked = {x: like(x, check(plain(x), condition)) for x in _data_arrays(logp, variables)}
     return require(substitute([logp], checked, blockers=variables)[0], condition, message)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from pymc.pytensorf import rewrite_pregrad
 from scipy import special, stats
 
-from pymc_disparity.families.residuals import quantile_residuals
 from pymc_disparity.families.tails import continuous, counts, generic
+from pymc_disparity.families.tails.quantiles import quantile_residuals
 
 
 class Family(NamedTuple):

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_disparity.families.residuals import quantile_residuals
+from pymc_disparity.families.tails.quantiles import quantile_residuals
 from pymc_disparity.families.tails.truncated import truncated_normal
 
 X = np.array([0.01, 0.5, 2.0, 3.9])

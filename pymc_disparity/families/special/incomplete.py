@@ -120,7 +120,8 @@ def _advance(block: Any, m: float, with_shape: bool) -> int:
 
 
 @routine
-def _tail_ratio(a: Any, b: Any, log_odds: Any, upper: Any, wrt: int) -> Any:
+def tail_ratio(a: Any, b: Any, log_odds: Any, upper: Any, wrt: int) -> Any:
+    """Return R and its derivative in input ``wrt``, a shape by its log."""
     n = len(a)
     if len(b) != n or len(log_odds) != n or len(upper) != n:
         raise ValueError("The values and the parameters of their distribution differ in length.")
@@ -155,7 +156,7 @@ class TailRatio(PointwiseOp):
     """Map (a, b, log odds, upper) to R and its derivative in input `wrt`, a shape by its log."""
 
     __props__ = ("wrt",)
-    routine = staticmethod(_tail_ratio)
+    routine = staticmethod(tail_ratio)
     n_outputs = 2
 
     def __init__(self, wrt: int = 2) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
-from pymc_disparity.ops.jit import exp, inlined, routine
+from pymc_disparity.ops.jit import exp, inlined, log, routine
 
 LOG_2PI = math.log(2 * math.pi)
 # Below this log probability (u < -28) the asymptotic series is exact to rounding.
@@ -73,6 +73,15 @@ def _quantile(log_p: float) -> float:
 
 
 @inlined
+def bulk_quantile(p: float) -> float:
+    """Return Φ⁻¹(p) for p at least 1e-10 from either end, with no branch."""
+    offset = p - 0.5
+    central = offset * _rational(CENTRE, 0.180625 - offset * offset)
+    outer = _rational(SHOULDER, math.sqrt(-log(min(p, 1 - p))) - 1.6)
+    return central if abs(offset) <= 0.425 else math.copysign(outer, offset)
+
+
+@inlined
 def _asymptotic(log_p: Any, xp: Any) -> Any:
     """Solve u² = 2 log M − 2 log p − log 2π by iteration, with M from its series in 1/u²."""
     square = -2 * log_p
@@ -92,7 +101,8 @@ def _mills(log_p: Any, u: Any, xp: Any) -> Any:
 
 
 @routine
-def _normal_score(log_probabilities: np.ndarray) -> Any:
+def scores_and_ratios(log_probabilities: np.ndarray) -> Any:
+    """Return the outputs of `NormalScore`."""
     n = len(log_probabilities)
     u, log_mills, mills, slope = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     # Most values are central. Treating all as such at first lets these two loops vectorise.
@@ -119,7 +129,7 @@ def _normal_score(log_probabilities: np.ndarray) -> Any:
 class NormalScore(PointwiseOp):
     """Map log p to u = Φ⁻¹(p), log M, M = Φ(u)/φ(u) and d log M / d log p = 1 + uM."""
 
-    routine = staticmethod(_normal_score)
+    routine = staticmethod(scores_and_ratios)
     n_outputs = 4
 
     def jax_values(self, log_p: Any) -> Sequence[Any]:  # type: ignore[override]

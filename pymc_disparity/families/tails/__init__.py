@@ -41,12 +41,15 @@ class CountTail(NamedTuple):
         The probability strictly beyond the count over that of the count. It can be zero.
     valid : TensorVariable of bool
         Whether the parameters are in their range.
+    log_part : TensorVariable
+        The log of the count's part of `log_pmf`, where tied categories share a step.
     """
 
     upper: Any
     log_pmf: Any
     ratio: Any
     valid: Any
+    log_part: Any = None
 
 
 Tail = ContinuousTail | CountTail

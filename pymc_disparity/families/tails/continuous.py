@@ -33,6 +33,15 @@ def laplace(x: Any, loc: Any, scale: Any) -> ContinuousTail:
     return ContinuousTail(upper, -distance - LOG_2, log_scale, as_float(scale) >= 0)
 
 
+def asymmetric_laplace(x: Any, b: Any, kappa: Any, mu: Any) -> ContinuousTail:
+    """Return the tails of an asymmetric Laplace distribution."""
+    valid = (as_float(b) >= 0) & (as_float(kappa) >= 0)
+    upper, distance, log_scale = _fold(x, mu, 1 / clip(b, MIN_SHAPE, MAX_SHAPE))
+    log_rate = sign_of(upper) * pt.log(clip(kappa, 1e-20, 1e20))
+    log_mass = -pt.softplus(2 * log_rate) - pt.exp(log_rate) * distance
+    return ContinuousTail(upper, log_mass, log_scale - log_rate, valid)
+
+
 def logistic(x: Any, loc: Any, scale: Any) -> ContinuousTail:
     """Return the tails of a logistic distribution."""
     upper, distance, log_scale = _fold(x, loc, scale)
@@ -90,19 +99,19 @@ def weibull(x: Any, shape: Any, scale: Any) -> ContinuousTail:
 def gamma(x: Any, shape: Any, scale: Any) -> ContinuousTail:
     """Return the tails of a gamma distribution."""
     log_x, (log_scale, valid) = safe_log(x), log_of(scale)
-    return _log_gamma(log_x - log_scale, shape, log_x, valid)
+    return log_gamma(log_x - log_scale, shape, log_x, valid)
 
 
 def inverse_gamma(x: Any, shape: Any, scale: Any) -> ContinuousTail:
     """Return the tails of an inverse gamma distribution."""
     log_x, (log_scale, valid) = safe_log(x), log_of(scale)
-    return _mirror(_log_gamma(log_scale - log_x, shape, log_x, valid))
+    return _mirror(log_gamma(log_scale - log_x, shape, log_x, valid))
 
 
 def half_normal(x: Any, loc: Any, scale: Any) -> ContinuousTail:
     """Return the tails of a half-normal distribution."""
     log_x, (log_scale, valid) = safe_log(x - as_float(loc)), log_of(scale)
-    return _log_gamma(2 * (log_x - log_scale) - LOG_2, 0.5, log_x - LOG_2, valid)
+    return log_gamma(2 * (log_x - log_scale) - LOG_2, 0.5, log_x - LOG_2, valid)
 
 
 def beta(x: Any, a: Any, b: Any) -> ContinuousTail:
@@ -144,7 +153,7 @@ def _log_exponential(t: Any, log_unit: Any, valid: Any) -> ContinuousTail:
     return ContinuousTail(upper, log_mass, log_ratio + log_unit, valid)
 
 
-def _log_gamma(t: Any, shape: Any, log_unit: Any, valid: Any) -> ContinuousTail:
+def log_gamma(t: Any, shape: Any, log_unit: Any, valid: Any) -> ContinuousTail:
     """Return the tails at t, where eᵗ is Gamma(shape, 1) and `log_unit` is log|dx/dt|."""
     valid = valid & (as_float(shape) >= 0)
     t, shape = saturate(t), clip(shape, MIN_SHAPE, MAX_SHAPE)

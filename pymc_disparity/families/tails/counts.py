@@ -10,6 +10,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
+from pymc_disparity.families.special.beta_binomial import LowerRatio
 from pymc_disparity.families.special.incomplete import beta_tail_ratio, gamma_tail_ratio
 from pymc_disparity.families.special.pointwise import as_float
 from pymc_disparity.families.special.stirling import log_beta
@@ -19,6 +20,7 @@ from pymc_disparity.families.tails.parameters import (
     MAX_SHAPE,
     MIN_SHAPE,
     SMALL_SHAPE,
+    TINY,
     clip,
     exceeds,
     log_odds_of,
@@ -27,6 +29,10 @@ from pymc_disparity.families.tails.parameters import (
     saturate,
     sign_of,
 )
+from pymc_disparity.ops.residual.outliers import smooth_step
+
+# Categories whose log probabilities are this close share a rank, in part.
+_TIED = 0.2
 
 
 def poisson(x: Any, mu: Any) -> CountTail:
@@ -87,3 +93,41 @@ def geometric(x: Any, p: Any) -> CountTail:
     upper = exceeds(hazard, math.log(2))
     beyond = pt.switch(upper, pt.exp(log_q), pt.expm1(pt.minimum(hazard, 1)))
     return CountTail(upper, log_p - hazard, beyond * pt.exp(-log_p), valid)
+
+
+def beta_binomial(x: Any, n: Any, a: Any, b: Any) -> CountTail:
+    """Return the tails of a beta-binomial distribution."""
+    x, n = as_float(x), as_float(n)
+    valid = (as_float(a) >= 0) & (as_float(b) >= 0) & (n >= x)
+    # Beyond these the logs of the beta functions cancel, and the family is at one of its limits.
+    a, b = clip(a, 1e-30, 1e12), clip(b, 1e-30, 1e12)
+    failures = pt.maximum(n - x, 0)
+    log_pmf = (
+        pt.gammaln(x + a)
+        + pt.gammaln(failures + b)
+        - pt.gammaln(n + a + b)
+        - (pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b))
+        - (log_beta(x + 1, failures + 1) + pt.log1p(n))
+    )
+    upper = exceeds(x * b, failures * a)
+    own, other = pt.switch(upper, b, a), pt.switch(upper, a, b)
+    ratio = LowerRatio().broadcast(pt.switch(upper, failures, x), n, own, other)[0]
+    return CountTail(upper, log_pmf, ratio, valid)
+
+
+def nominal(x: Any, p: Any) -> CountTail:
+    """Return the tail of the categories that are rarer than x, whatever their numbers.
+
+    ``p`` has the categories on its last axis. Those about as likely as x share its step, so that
+    nothing jumps when two change places. The pmf given is that of the whole step.
+    """
+    p = clip(p, TINY, 1)
+    own = pt.eq(pt.arange(p.shape[-1]), as_float(x)[:, None])
+    log_own = (own * pt.log(p)).sum(axis=-1, keepdims=True)
+    lead = log_own - pt.log(p)
+    relative = pt.exp(pt.minimum(-lead, _TIED))
+    below = smooth_step(lead, 0.0, _TIED)
+    step = (relative * (smooth_step(lead, -_TIED, _TIED) - below)).sum(axis=-1)
+    ratio = (relative * below).sum(axis=-1) / step
+    never = pt.zeros_like(ratio, dtype="bool")
+    return CountTail(never, log_own[:, 0] + pt.log(step), ratio, ~never, -pt.log(step))

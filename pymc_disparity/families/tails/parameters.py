@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import equal_computations
 from pytensor.scalar.math import Sigmoid
@@ -71,12 +73,12 @@ def safe_log(value: Any) -> Any:
 
 
 def log_of(parameter: Any) -> tuple[Any, Any]:
-    """Return a parameter's log and whether it is valid, undoing an exponential if it is one."""
+    """Return a parameter's log and whether it is valid, undoing a factor that is an exp."""
     parameter = as_float(parameter)
-    exponent = _undo(parameter, lambda v: _operands(v, ps.Exp)[0] if _operands(v, ps.Exp) else None)
+    exponent = _undo(parameter, _log_inside)
     if exponent is None:
         return safe_log(parameter), parameter >= 0
-    return clip(exponent, -MAX_LOG, MAX_LOG), pt.as_tensor(np.array(True))
+    return clip(exponent, -MAX_LOG, MAX_LOG), _sign_inside(parameter) >= 0
 
 
 def log_odds_of(probability: Any) -> tuple[Any, Any]:
@@ -117,10 +119,46 @@ def _undo(variable: Any, inverse: Callable[[Any], Any]) -> Any:
     if _operands(variable, ps.Second):
         inner = _undo(node.inputs[1], inverse)
         return None if inner is None else pt.second(node.inputs[0], inner)
-    if _operands(variable, ps.Cast):
+    if (
+        isinstance(node.op, ViewOp)
+        or _operands(variable, ps.Cast)
+        or _operands(variable, ps.Identity)
+    ):
         return _undo(node.inputs[0], inverse)
     result = inverse(variable)
     return None if result is None else as_float(result)
+
+
+def _factors(variable: Any) -> list[tuple[Any, int]]:
+    """Return the factors of a product or a quotient, each with its power."""
+    powers = {ps.Mul: repeat(1), ps.TrueDiv: (1, -1), ps.Reciprocal: (-1,), ps.Sqr: (2,)}
+    return [
+        pair
+        for op, own in powers.items()
+        for pair in zip(_operands(variable, op), own, strict=False)
+    ]
+
+
+def _log_inside(variable: Any) -> Any:
+    if operands := _operands(variable, ps.Exp):
+        return operands[0]
+    logs = [(x, _undo(x, _log_inside), power) for x, power in _factors(variable)]
+    if all(log is None for _, log, _ in logs):
+        return None
+    return pt.add(*(power * (safe_log(abs(x)) if log is None else log) for x, log, power in logs))
+
+
+def _sign_inside(variable: Any) -> Any:
+    """Return the sign of a variable without computing any exponential among its factors."""
+
+    def of_product(product: Any) -> Any:
+        if _operands(product, ps.Exp):
+            return pt.ones_like(product.owner.inputs[0])
+        return pt.mul(*(_sign_inside(x) ** abs(power) for x, power in _factors(product)))
+
+    return (
+        pt.sign(variable) if _undo(variable, _log_inside) is None else _undo(variable, of_product)
+    )
 
 
 def _log_odds_inside(p: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Tails of the truncated normal, whose ``logcdf`` in PyMC has a NaN gradient at an open end."""
+"""Tails of the normal, and of the truncated one, whose ``logcdf`` in PyMC has a NaN gradient."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from pymc_disparity.families.special.pointwise import as_float
 from pymc_disparity.families.tails import ContinuousTail
-from pymc_disparity.families.tails.parameters import clip
+from pymc_disparity.families.tails.parameters import clip, exceeds, sign_of
 
 # Standardised values are held here, so that their squares stay finite.
 _FARTHEST = 1e60
@@ -32,6 +32,15 @@ def truncated_normal(x: Any, mu: Any, sigma: Any, lower: Any, upper: Any) -> Con
     log_ratio = scaled + (abs(z) - gap) * (abs(z) + gap) / 2 + _LOG_ROOT_2PI + pt.log(sigma)
     valid = (as_float(sigma) > 0) & (as_float(lower) < upper)
     return ContinuousTail(above, pt.minimum(log_share(scaled, gap), -1e-3), log_ratio, valid)
+
+
+def normal(z: Any, log_jacobian: Any) -> ContinuousTail:
+    """Return the tails at a standard normal z, given log |∂z/∂x|."""
+    upper = exceeds(z, 0)
+    size = pt.minimum(sign_of(upper) * z, np.float64(_FARTHEST))
+    scaled = _scaled_log_tail(size)
+    log_ratio = scaled + _LOG_ROOT_2PI - log_jacobian
+    return ContinuousTail(upper, scaled - size**2 / 2, log_ratio, ~pt.isnan(log_jacobian))
 
 
 def _interval(left: Any, right: Any) -> tuple[Any, Any]:

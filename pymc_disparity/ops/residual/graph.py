@@ -129,15 +129,18 @@ class Residuals:
         count = sum(share * smoothed[RADIUS + k :][first] for k, share in enumerate(shares))
         return pt.log(count / (self.n * self.step)) - self._log_model(compress(self.u))
 
-    def deletions(self, disparity: Disparity, law: OutlierLaw, rows: Any) -> TensorVariable:
+    def deletions(
+        self, disparity: Disparity, law: OutlierLaw, rows: Any, most: float = 1.0
+    ) -> TensorVariable:
         """Return the change in the score on leaving out each of ``rows``, with ``size`` held.
 
-        Deleting a residual rescales every cell alike and otherwise changes only the 28 cells under
-        its kernel. It also moves the inliers' centre and spread, whose effect is taken to first
-        order. The rescaling is exact for the mean weight, and taken to first order from there.
+        A row gives up a weight of ``most`` at most. Deleting it rescales every cell alike and
+        otherwise changes only the 28 cells under its kernel. It also moves the inliers' centre and
+        spread, whose effect is taken to first order. The rescaling is exact for the mean weight,
+        and taken to first order from there.
         """
         n, smoothed, excess = self.n, self._smoothed(), self._excess(law)
-        weights, mass = self.weights[rows], smoothed / n
+        weights, mass = pt.minimum(self.weights[rows], most), smoothed / n
         left_in = pt.maximum(n - weights, _LEAST_WEIGHT)
         first, shares = stencil(self.positions[rows], smoothed.shape[0])
         own = weights[:, None] * sum(
@@ -161,7 +164,7 @@ class Residuals:
 
         local, before = list(map(beneath, tables)), beneath(smoothed) / left_in[:, None]
         after = pt.maximum(before - own / left_in[:, None], 0)
-        typical = pt.maximum(n - self.weights.mean(), _LEAST_WEIGHT).copy()
+        typical = pt.maximum(n - pt.minimum(self.weights, most).mean(), _LEAST_WEIGHT).copy()
         cost, share = (
             cells.sum()
             + pt.grad(cells.sum(), typical) * (left_in - typical)
@@ -186,7 +189,9 @@ class Residuals:
         full = cost + excess.total(0.0, share)
         fit = self.variance * (n * (constant + full) - (n - weights) * (constant + without))
         closeness = pt.log(self.weights) + log_closeness(self.u)
-        guard = residual_guard(_logsumexp_without_each(closeness)[rows], left_in)
+        stays = pt.log(pt.maximum(1 - weights / self.weights[rows], np.float64(1e-300)))
+        others = pt.logaddexp(_logsumexp_without_each(closeness)[rows], closeness[rows] + stays)
+        guard = residual_guard(others, left_in)
         guard = pt.switch(n > weights, guard, 0) - residual_guard(logsumexp(closeness), n)
         return fit - weights * log_slope(self.u[rows]) + guard
 

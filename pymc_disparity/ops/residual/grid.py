@@ -16,6 +16,8 @@ KNEE = 3.0
 EDGE = 24.0
 # The residual that ψ maps to the edge, about 1,648.
 RAW_EDGE = float(KNEE + KNEE * np.sinh(EDGE / KNEE - 1))
+# The residual of a value outside the support: past the end of the grid.
+OUTSIDE = 1e6
 # The normal reference rule, since the residuals are standard normal under the model.
 WIDTH_FACTOR = 1.06
 # Two steps to a kernel width integrate a Gaussian to rounding error.

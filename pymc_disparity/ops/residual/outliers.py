@@ -130,7 +130,8 @@ class Excess(NamedTuple):
 
 
 @inlined
-def _step(x: float, start: float, width: float) -> tuple[float, float]:
+def step_and_slope(x: float, start: float, width: float) -> tuple[float, float]:
+    """Return `smooth_step` and its derivative."""
     t = min(max((x - start) / width, 0.0), 1.0)
     return t * t * (3 - 2 * t), 6 * t * (1 - t) / width
 
@@ -163,7 +164,7 @@ def add_excess(
     weight, total, square = 1 / n, 0.0, variance / n
     for j in range(size):
         raw[j], stretch[j] = _raw_at(first + j * step)
-        kept[j] = 1 - _step(abs(raw[j]) / root, INLIERS_END, INLIERS_WIDTH)[0]
+        kept[j] = 1 - step_and_slope(abs(raw[j]) / root, INLIERS_END, INLIERS_WIDTH)[0]
         weight += kept[j] * masses[j]
         total += kept[j] * masses[j] * raw[j]
         square += kept[j] * masses[j] * raw[j] * raw[j]
@@ -172,9 +173,11 @@ def add_excess(
 
     share = 0.0
     for j in range(size):
-        far = _step(abs(raw[j] - mean) / spread, OUTLIERS_START, OUTLIERS_WIDTH)[0]
-        shoulder = _step(abs(first + j * step), SHOULDER_START, 1.0)[0]
-        outlying[j] = far + (1 - far) * shoulder * _step(log_ratios[j], CROWD_START, CROWD_WIDTH)[0]
+        far = step_and_slope(abs(raw[j] - mean) / spread, OUTLIERS_START, OUTLIERS_WIDTH)[0]
+        shoulder = step_and_slope(abs(first + j * step), SHOULDER_START, 1.0)[0]
+        outlying[j] = (
+            far + (1 - far) * shoulder * step_and_slope(log_ratios[j], CROWD_START, CROWD_WIDTH)[0]
+        )
         share += outlying[j] * masses[j]
     if share == 0:
         return 0.0
@@ -198,9 +201,9 @@ def add_excess(
             excess += held * log_gain
 
             of_outlying = log_gain - 1 + share / rest
-            far, of_far = _step(abs(gap) / spread, OUTLIERS_START, OUTLIERS_WIDTH)
-            crowded, of_crowd = _step(log_ratios[j], CROWD_START, CROWD_WIDTH)
-            shoulder = _step(abs(first + j * step), SHOULDER_START, 1.0)[0]
+            far, of_far = step_and_slope(abs(gap) / spread, OUTLIERS_START, OUTLIERS_WIDTH)
+            crowded, of_crowd = step_and_slope(log_ratios[j], CROWD_START, CROWD_WIDTH)
+            shoulder = step_and_slope(abs(first + j * step), SHOULDER_START, 1.0)[0]
             through_crowd = of_outlying * (1 - far) * shoulder * of_crowd
             slopes[j] += gamma * (outlying[j] * (of_outlying + 1) + through_crowd)
             of_gap = masses[j] * of_outlying * (1 - shoulder * crowded) * of_far / spread

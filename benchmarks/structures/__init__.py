@@ -1,0 +1,1 @@
+"""Correlated effects, zero sums, series, censoring, hurdles and further families."""

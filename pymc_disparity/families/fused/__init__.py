@@ -1,0 +1,1 @@
+"""The commonest families' residuals as one Op each, which is quicker to run and to compile."""

@@ -1,0 +1,70 @@
+"""The lower tail of a beta-binomial count, relative to the count's own probability.
+
+It is a finite sum of products of f(k − 1)/f(k) = k(n − k + b)/((n − k + 1)(k − 1 + a)).
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
+from pymc_disparity.ops.jit import inlined_in_order, routine
+
+# The sum stops at a term this small against it, unless the terms rise again towards zero.
+TOLERANCE = 1e-15
+
+
+@inlined_in_order
+def _step(k: Any, n: Any, a: Any, b: Any, state: Any) -> Any:
+    """Go from k to k − 1: the term and its log derivatives, then the sum and its derivatives."""
+    term, in_a, in_b, total, of_a, of_b = state
+    lower, upper = 1 / (k - 1 + a), n - k + b
+    term, in_a, in_b = term * (k / (n - k + 1)) * (upper * lower), in_a - lower, in_b + 1 / upper
+    return term, in_a, in_b, total + term, of_a + term * in_a, of_b + term * in_b
+
+
+@routine
+def _lower_ratio(x: Any, n: Any, a: Any, b: Any) -> Any:
+    size = len(x)
+    if len(n) != size or len(a) != size or len(b) != size:
+        raise ValueError("The values and the parameters of their distribution differ in length.")
+    ratio, of_a, of_b = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        k, state = x[i], (1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        while k >= 1 and (a[i] < 1 or state[0] > TOLERANCE * state[3]):
+            state = _step(k, n[i], a[i], b[i], state)
+            k -= 1
+        ratio[i], of_a[i], of_b[i] = state[3], state[4], state[5]
+    return ratio, of_a, of_b
+
+
+class LowerRatio(PointwiseOp):
+    """Map (count, n, a, b) to P(X < count)/P(X = count), and its derivatives in a and b."""
+
+    routine = staticmethod(_lower_ratio)
+    n_outputs = 3
+
+    def jax_values(self, *inputs: Any) -> Sequence[Any]:
+        """Sum all the rows in step, until the longest has ended."""
+        import jax
+        import jax.numpy as jnp
+
+        x, n, a, b = inputs
+
+        def advance(carry: Any) -> Any:
+            k, state = carry
+            new = _step.py_func(k, n, a, b, state)
+            return k - 1, tuple(jnp.where(k >= 1, *pair) for pair in zip(new, state, strict=True))
+
+        zero = jnp.zeros_like(a)
+        start = x, (zero + 1, zero, zero, zero, zero, zero)
+        return jax.lax.while_loop(lambda carry: (carry[0] >= 1).any(), advance, start)[1][3:]
+
+    def partials(
+        self, evaluate: Evaluate, inputs: Sequence[Any], outputs: Sequence[Any], index: int
+    ) -> Sequence[Any] | None:
+        """Take the ratio's derivatives from the routine, and theirs by differences."""
+        if index < 2:
+            return None
+        return outputs[index - 1], *self.differences(evaluate, inputs, index, inputs[index])[1:]

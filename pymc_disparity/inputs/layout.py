@@ -1,0 +1,156 @@
+"""How a distribution and its values are taken apart into units: values, vectors or innovations."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._graph import Array
+from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
+from pymc_disparity.families.law import Law, take_rows
+from pymc_disparity.families.roles import is_censored, is_hurdle, is_vector, lags_of
+from pymc_disparity.families.series import given_the_past, initial_logp
+from pymc_disparity.families.tails.numerical import Integration
+from pymc_disparity.families.vectors import VectorLaw
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What becomes of each unit, by its flat position. It holds numbers only.
+
+    A unit in neither ``rows`` nor ``unjudged`` is missing, has no weight, or starts a series.
+
+    Attributes
+    ----------
+    rows
+        The units that the form takes, or None for all. One with a weight may be repeated.
+    unjudged
+        Those that keep their ordinary density: a hurdle's zeros, and effects that no data reach.
+    weights
+        Every unit's case weight, or None.
+    axis, length
+        The axis of the values along which they form vectors, if they do, and its length.
+    present
+        Which coordinates of the vectors in ``rows`` the form takes, or None for all.
+    integration
+        See `Law`.
+    """
+
+    rows: Array | None = None
+    unjudged: Array | None = None
+    weights: Array | None = None
+    axis: int | None = None
+    length: int = 1
+    present: Array | None = None
+    integration: Integration | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether nothing here ties a term to the rows that it was declared with."""
+        return self.rows is None and self.weights is None
+
+    def of_units(self, entries: Any) -> Any:
+        """Return a shape, or dims, without the vectors' axis."""
+        if entries is None or self.axis is None:
+            return entries
+        return (*entries[: self.axis], *entries[self.axis + 1 :])
+
+    def spread(self, entries: Array, shape: Any) -> Array:
+        """Return one entry to a unit as an array in the shape of the values."""
+        units = entries.reshape(self.of_units(shape))
+        return (
+            units if self.axis is None else np.broadcast_to(np.expand_dims(units, self.axis), shape)
+        )
+
+    def flatten(self, data: Any) -> Any:
+        """Return an array or a tensor with one entry, or one row, to a unit."""
+        if self.axis is None:
+            return data.ravel()
+        moved = data.transpose(*self.of_units(tuple(range(data.ndim))), self.axis)
+        return moved if moved.ndim == 2 else moved.reshape((-1, self.length))
+
+    def whole(self, dist: TensorVariable, data: Any, factor: Any = None) -> tuple[Law, Any]:
+        """Return the law of all the units, and their values as floats."""
+        data, node = pt.as_tensor(data), dist.owner
+        shape = tuple(data.shape[i] if n is None else n for i, n in enumerate(data.type.shape))
+        values, common = self.flatten(data.astype("float64")), {"integration": self.integration}
+        if self.axis is not None:
+            mean, spread = node.op.dist_params(node)
+            if is_vector(dist):
+                own = {"mean": mean, "covariance": spread}
+            else:
+                last = [
+                    pt.moveaxis(pt.atleast_Nd(x, n=data.ndim), self.axis, -1)
+                    for x in (mean, spread)
+                ]
+                own = {"mean": last[0], "sd": last[1], "factor": factor}
+            return VectorLaw(dist, self.of_units(shape), length=self.length, **own), values
+        if is_censored(dist):
+            base, lower, upper = node.inputs
+            return CensoredLaw(base, shape, lower=lower, upper=upper, **common), values
+        if is_hurdle(dist):
+            return HurdleLaw(node.inputs[-1], shape, psi=_chance(node.inputs[1]), **common), values
+        return Law(given_the_past(dist, data) if lags_of(dist) else dist, shape, **common), values
+
+    def apply(self, dist: TensorVariable, data: Any, factor: Any = None) -> tuple[Law, Any]:
+        """Return the law and the values as the form takes them."""
+        law, values = self.whole(dist, data, factor)
+        if isinstance(law, VectorLaw):
+            law = replace(law, present=self.present)
+        return replace(law, rows=self.rows), take_rows(values, self.rows)
+
+    def unjudged_logp(self, dist: TensorVariable, data: Any) -> TensorVariable:
+        """Return the log density of each unit in ``unjudged``."""
+        law, values = self.whole(dist, data)
+        return replace(law, rows=self.unjudged).unjudged(values[self.unjudged])
+
+    def rest(self, dist: TensorVariable, data: Any, observed: bool) -> list[TensorVariable]:
+        """Return the parts of the ordinary log density that no unit of ``rows`` accounts for."""
+        parts = [initial_logp(dist, data, observed)] if lags_of(dist) else []
+        if self.unjudged is not None:
+            weights = 1.0 if self.weights is None else self.weights[self.unjudged]
+            parts.append((weights * self.unjudged_logp(dist, data)).sum())
+        return parts
+
+    def total(
+        self, form: Any, dist: TensorVariable, data: Any, observed: bool, factor: Any = None
+    ) -> Any:
+        """Return the whole term's log density."""
+        law, values = self.apply(dist, data, factor)
+        parts = self.rest(dist, data, observed)
+        if isinstance(law, VectorLaw) and self.present is not None:
+            # The density of the coordinates that no data reach, given the others.
+            parts.append(
+                (replace(law, present=None).pointwise(values) - law.pointwise(values)).sum()
+            )
+        return sum(parts, form.logp(law, values))
+
+    @property
+    def row_weights(self) -> Array | None:
+        """The weight of each of ``rows``, shared among its repeats; None if all are 1."""
+        if self.weights is None:
+            return None
+        rows = np.arange(self.weights.size) if self.rows is None else self.rows
+        shares = self.weights[rows] / np.bincount(rows)[rows]
+        return None if (shares == 1).all() else shares
+
+
+def innovations(dist: TensorVariable, shape: Any) -> Array | None:
+    """Return the flat positions of a series' values after the initial ones; None if no series."""
+    if not (lags := lags_of(dist)):
+        return None
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape)[..., lags:].ravel()
+
+
+def _chance(weights: TensorVariable) -> TensorVariable:
+    """Return ψ from a hurdle's stack of 1 − ψ and ψ: as it was given, so that a logit is seen."""
+    stack = weights
+    while stack.owner and isinstance(stack.owner.op, DimShuffle):
+        stack = stack.owner.inputs[0]
+    if stack.owner and isinstance(stack.owner.op, Join):
+        return stack.owner.inputs[-1].squeeze(-1)
+    return weights[..., 1]

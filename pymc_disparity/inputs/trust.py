@@ -1,0 +1,89 @@
+"""Whether PyMC's distribution function agrees with its density, and what to do if it does not.
+
+A likelihood never calls ``logcdf``, so its faults go unseen.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+
+from pymc_disparity._graph import Array
+from pymc_disparity.families.law import Law
+from pymc_disparity.families.structure import cut
+from pymc_disparity.families.support import Scale, scale_of
+from pymc_disparity.families.tails.numerical import Integration
+from pymc_disparity.inputs.probe import at_random_points
+from pymc_disparity.kde.estimate import middle
+from pymc_disparity.kde.spread import robust_spread
+
+_PROBES = 3
+# On the working scale, so that some lie in the bulk whatever the parameters are.
+_POINTS = np.sinh(np.linspace(-7.1, 7.3, 61))
+_STEP, _TOLERANCE = 1e-5, 0.01
+# A smaller step of the distribution function is lost in its rounding.
+_LEAST_MASS = 1e-10
+_BEYOND = np.array([1e-6, 1e-2, 0.5, 3.0, 100.0])
+
+
+def integration_for(model: pm.Model, law: Law, values: Array | None) -> Integration | None:
+    """Return how to integrate the density, or None if the family's tails can be had otherwise."""
+    if law.family.has_tails:
+        return None
+    first = Law(law.dist, law.shape, np.zeros(1, int) if law.rows is None else law.rows[:1])
+    scale = scale_of(law.dist)[0]
+    if law.has_logcdf and _agrees(model, first, scale, values) and _differentiable(first):
+        return None
+    if scale.name == "identity" and not law.discrete:
+        scale = _probed_support(model, first)
+    sample = np.zeros(1) if values is None else scale.place(values)
+    sample = sample[np.isfinite(sample)] if np.isfinite(sample).any() else np.zeros(1)
+    return Integration(scale, float(middle(sample)), float(robust_spread(sample) or 1.0))
+
+
+def _agrees(model: pm.Model, law: Law, scale: Scale, values: Array | None) -> bool:
+    seen = (
+        np.zeros(0)
+        if values is None
+        else np.quantile(values.clip(-1e15, 1e15), [0, 0.1, 0.5, 0.9, 1])
+    )
+    if law.discrete:
+        x = pt.as_tensor(np.unique(np.round([*range(-3, 9), *_POINTS, *seen]))[None])
+        low, high, log_width = x - 1, x, 0.0
+    else:
+        t = np.concatenate([_POINTS, scale.place(seen)])
+        t = t[abs(t) < (np.inf if scale.name == "identity" else 15)][None]
+        step = _STEP * np.maximum(abs(t), 0.1)
+        x, low, high = (scale.backward(pt.as_tensor(t + k * step))[0] for k in (0, -1, 1))
+        log_width = pt.log(abs(high - low))
+    rise = abs(pt.exp(law.raw_logcdf(high)) - pt.exp(law.raw_logcdf(low)))
+    graphs = [rise, pt.exp(law.raw_logp(x) + log_width)]
+    for rises, masses in at_random_points(model, graphs, _PROBES):
+        larger = np.fmax(rises, masses)
+        wrong = (larger > _LEAST_MASS) & ~(abs(rises - masses) <= _TOLERANCE * larger)
+        # A point may fall on a corner of the density, or on a bound.
+        if wrong.sum() > (0 if law.discrete else 2):
+            return False
+    return True
+
+
+def _differentiable(law: Law) -> bool:
+    template, _ = cut(law.dist)
+    x = pt.matrix(shape=(1, 1), dtype="float64")
+    floats = [p for p in template.placeholders if "float" in getattr(p, "dtype", "")]
+    try:
+        logcdf = replace(law, dist=template.dist).raw_logcdf(x).sum()
+        pt.grad(logcdf, floats, disconnected_inputs="ignore")
+    except (NullTypeGradError, NotImplementedError):
+        return False
+    return True
+
+
+def _probed_support(model: pm.Model, law: Law) -> Scale:
+    """Find the bounds at 0 and 1 that a ``CustomDist`` does not state."""
+    points = pt.as_tensor(np.concatenate([-_BEYOND, 1 + _BEYOND, [0.01, 0.5]])[None])
+    possible = np.array(at_random_points(model, [law.raw_logp(points)], _PROBES)) > -np.inf
+    below, above, between = map(np.any, np.split(possible, [_BEYOND.size, 2 * _BEYOND.size], -1))
+    return Scale() if below or not between else Scale(0.0, np.inf if above else 1.0)

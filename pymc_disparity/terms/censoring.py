@@ -1,0 +1,64 @@
+"""Censoring written by hand: the events observed, and the censored rows in a Potential.
+
+The events are then a selected sample, which does not follow the distribution that is named.
+"""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
+from pymc_disparity.families.roles import is_censored
+from pymc_disparity.inputs.probe import at_random_points, parents
+from pymc_disparity.terms.term import Term, is_term
+
+_SHIFTS = np.array([-12.0, -4.0, -1.0, 0.0, 1.0, 4.0, 12.0])
+_MOST_COORDINATES = 30
+
+
+def censoring_by_hand(model: pm.Model, term: Term) -> str | None:
+    """Return a warning if a Potential looks like the log probability of the term's tail."""
+    own = parents(model, [term.dist])
+    if term.latent or is_censored(term.dist) or not own:
+        return None
+    for potential in model.potentials:
+        if is_term(potential) or parents(model, [potential]) != own:
+            continue
+        if _is_log_tail(model, plain(potential), own):
+            return (
+                f"{term.name!r}: the Potential {potential.name!r} looks like the probability of "
+                "censored rows. The values observed are then a selected sample, which the term "
+                "takes for misfit, so the fit is biased. Observe all the rows in one variable, as "
+                "in pm.Censored(name, dist, lower=None, upper=np.where(censored, time, np.inf), "
+                "observed=time), and put the term on that."
+            )
+    return None
+
+
+def _is_log_tail(model: pm.Model, potential: Any, variables: list[Any]) -> bool:
+    """Return whether it is never positive, and rises steadily to zero along some coordinate."""
+    inputs = [plain(rv).type() for rv in variables]
+    known = {rv: like(rv, x) for rv, x in zip(variables, inputs, strict=True)}
+    function = Evaluator(inputs, [substitute([potential], known)[0].sum()])
+    [point] = at_random_points(model, variables, 1)
+    floats = [i for i, x in enumerate(point) if x.dtype.kind == "f"]
+    coordinates = ((i, index) for i in floats for index in np.ndindex(point[i].shape))
+    found = False
+    for i, index in islice(coordinates, _MOST_COORDINATES):
+        positive = model.rvs_to_transforms.get(variables[i]) is not None
+        heights = np.array([function(*_moved(point, i, index, t, positive))[0] for t in _SHIFTS])
+        if (heights > 0).any():
+            return False
+        heights = heights[np.isfinite(heights)]
+        steps = np.diff(heights)
+        if np.count_nonzero(steps) >= 3 and ((steps >= 0).all() or (steps <= 0).all()):
+            found |= heights.max() > 0.01 * heights.min()
+    return bool(found)
+
+
+def _moved(point: list[Array], i: int, index: Any, shift: float, positive: bool) -> list[Array]:
+    own = point[i].copy()
+    own[index] = own[index] * np.exp(shift) if positive else own[index] + shift
+    return [*point[:i], own, *point[i + 1 :]]

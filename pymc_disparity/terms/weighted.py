@@ -1,0 +1,99 @@
+"""An ordinary variable whose log density has case weights: the twin's, and Bambi's."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point, support_point
+from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._graph import Array, require, substitute
+from pymc_disparity.families.roles import is_vector, lags_of
+from pymc_disparity.families.series import initial_logp
+from pymc_disparity.families.structure import derived
+from pymc_disparity.families.support import family_name, is_distribution
+from pymc_disparity.inputs.layout import Layout
+from pymc_disparity.inputs.probe import at_random_points
+
+
+class Weighted(pm.SymbolicRandomVariable):
+    """Draws like its first input, an unnamed distribution. The second has a weight to each unit."""
+
+    inline_logprob = False
+
+
+def weighted(dist: TensorVariable, weights: Array) -> TensorVariable:
+    """Return ``dist`` with its log density weighted."""
+    placeholders = [dist.type(), pt.as_tensor(weights).type()]
+    core = ",".join("ijk"[: dist.owner.op.ndim_supp])
+    own = ",".join(f"w{axis}" for axis in range(weights.ndim))
+    op = Weighted(
+        inputs=placeholders,
+        outputs=[placeholders[0].copy()],
+        extended_signature=f"({core}),({own})->({core})",
+        on_unused_input="ignore",
+    )
+    op.name = f"Weighted[{family_name(dist)}]"
+    op._print_name = op.name, f"\\operatorname{{{op.name}}}"
+    return op(dist, pt.as_tensor(weights))
+
+
+@_logprob.register(Weighted)
+def _weighted_logp(op: Weighted, values: Any, dist: Any, weights: Any, **kwargs: Any) -> Any:
+    [value], flat = values, weights.data.ravel()
+    vectors = is_vector(dist)
+    rows = np.flatnonzero(flat)
+    if lags := lags_of(dist):
+        rows = rows[rows % weights.data.shape[-1] >= lags]
+    layout = Layout(rows, axis=value.ndim - 1 if vectors else None, length=value.shape[-1])
+    if vectors or lags:
+        law, own = layout.apply(dist, value)
+        logp = law.pointwise(own)
+    else:
+        # A value with no weight may be impossible, so another stands in for it.
+        safe = pt.switch(weights > 0, value, value.ravel()[rows[0]])
+        logp = derived(pm.logp, dist, safe).ravel()[rows]
+    total = pt.zeros(flat.size)[rows].set(flat[rows] * logp).reshape(weights.data.shape)
+    if lags:
+        total = total.sum(axis=-1) + initial_logp(dist, value, True) / (
+            flat.size / weights.data.shape[-1]
+        )
+    message = "The data no longer have as many rows as their weights. Build the model again."
+    return require(total, pt.eq((value[..., 0] if vectors else value).size, flat.size), message)
+
+
+@_support_point.register(Weighted)
+def _weighted_support_point(op: Weighted, rv: Any, dist: Any, weights: Any) -> Any:
+    return support_point(dist)
+
+
+@_change_dist_size.register(Weighted)
+def _resize_weighted(op: Weighted, rv: Any, new_size: Any, expand: bool = False) -> Any:
+    dist, weights = rv.owner.inputs
+    return weighted(change_dist_size(dist, new_size, expand), weights.data)
+
+
+def unweighted(model: pm.Model, dist: TensorVariable, data: Any) -> tuple[Any, Array | None]:
+    """Return the distribution inside a weighted one and its weights, or ``dist`` and None.
+
+    Bambi writes a ``CustomDist`` that draws from a family and multiplies its log density.
+    """
+    node = dist.owner
+    if isinstance(node.op, Weighted):
+        return node.inputs[0], node.inputs[1].data
+    if not (family_name(dist).startswith("Weighted") and hasattr(node.op, "inner_outputs")):
+        return dist, None
+    inner = node.op.inner_outputs[dist.index]
+    if not is_distribution(inner):
+        return dist, None
+    [family] = substitute([inner], dict(zip(node.op.inner_inputs, node.inputs, strict=True)))
+    # Any possible value will do, and the data may hold impossible ones.
+    value = support_point(family).astype(data.dtype)
+    ratio = derived(pm.logp, dist, value) / derived(pm.logp, family, value)
+    first, second = (draw[0] for draw in at_random_points(model, [ratio], 2))
+    if not np.allclose(first, second):
+        return dist, None
+    return family, np.where(abs(first - first.round()) < 1e-9, first.round(), first) + 0.0
