@@ -1,23 +1,28 @@
 """Robust Bayesian inference in PyMC: a disparity in place of the log likelihood."""
 
+import importlib as _importlib
+import typing as _typing
 from importlib import metadata as _metadata
 
-from pymc_disparity import datasets
-from pymc_disparity._warnings import DisparityWarning
-from pymc_disparity.checks import check
-from pymc_disparity.diagnostics.compare import compare_posteriors
-from pymc_disparity.diagnostics.influence import influence
-from pymc_disparity.diagnostics.loo import loo
-from pymc_disparity.diagnostics.weights import outlier_weights
-from pymc_disparity.kde.bandwidth import sheather_jones, silverman
-from pymc_disparity.modes import find_mdap
-from pymc_disparity.plots.density import plot_density
-from pymc_disparity.plots.influence import plot_influence
-from pymc_disparity.plots.posteriors import plot_posteriors
-from pymc_disparity.plots.weights import plot_weights
-from pymc_disparity.potentials import NED, Hellinger, Potential, disparity
-from pymc_disparity.sampling import sample, two_step
-from pymc_disparity.transform import robustify, unrobustify
+if _typing.TYPE_CHECKING:
+    from pymc_disparity import datasets
+    from pymc_disparity._warnings import DisparityWarning
+    from pymc_disparity.checks import check
+    from pymc_disparity.diagnostics.compare import compare_posteriors
+    from pymc_disparity.diagnostics.influence import influence
+    from pymc_disparity.diagnostics.loo import loo
+    from pymc_disparity.diagnostics.weights import outlier_weights
+    from pymc_disparity.formulas import robustify_bambi
+    from pymc_disparity.kde.bandwidth import sheather_jones, silverman
+    from pymc_disparity.modes import find_mdap
+    from pymc_disparity.plots.density import plot_density
+    from pymc_disparity.plots.influence import plot_influence
+    from pymc_disparity.plots.posteriors import plot_posteriors
+    from pymc_disparity.plots.weights import plot_weights
+    from pymc_disparity.potentials import NED, Hellinger, Potential, disparity
+    from pymc_disparity.sampling import sample, two_step
+    from pymc_disparity.transform import robustify, unrobustify
+
 
 try:
     __version__ = _metadata.version("pymc-disparity")
@@ -42,9 +47,48 @@ __all__ = [
     "plot_posteriors",
     "plot_weights",
     "robustify",
+    "robustify_bambi",
     "sample",
     "sheather_jones",
     "silverman",
     "two_step",
     "unrobustify",
 ]
+
+# Each name is imported at its first use, as terms load Numba, and diagnostics ArviZ.
+_HOMES = {
+    "DisparityWarning": "_warnings",
+    "Hellinger": "potentials",
+    "NED": "potentials",
+    "Potential": "potentials",
+    "check": "checks",
+    "compare_posteriors": "diagnostics.compare",
+    "disparity": "potentials",
+    "find_mdap": "modes",
+    "influence": "diagnostics.influence",
+    "loo": "diagnostics.loo",
+    "outlier_weights": "diagnostics.weights",
+    "plot_density": "plots.density",
+    "plot_influence": "plots.influence",
+    "plot_posteriors": "plots.posteriors",
+    "plot_weights": "plots.weights",
+    "robustify": "transform",
+    "robustify_bambi": "formulas",
+    "sample": "sampling",
+    "sheather_jones": "kde.bandwidth",
+    "silverman": "kde.bandwidth",
+    "two_step": "sampling",
+    "unrobustify": "transform",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = _importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    globals()[name] = module if name == "datasets" else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -5,19 +5,50 @@ PyMC's own model transforms refuse initial values, and their internals differ be
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pymc as pm
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import clone_node
+from pymc_disparity._graph import clone_node, like, substitute
 
 # Given the copy under way, an original variable and its unnamed clone, a swap registers something
 # under the variable's name, and returns what later variables are to use in its place.
 Swap = Callable[["ModelCopy", TensorVariable, TensorVariable], TensorVariable]
+
+
+class Copied(pm.Model):
+    """A copy, in which new variables that refer to the source's get those of the same name.
+
+    A GP object keeps the variables of the model that it was made in. Without this, its
+    ``conditional`` would draw them from their prior.
+    """
+
+    adopts = False
+
+    def add_named_variable(self, var: Any, dims: Any = None) -> None:
+        """Register a variable."""
+        if self.adopts and var.owner is not None:
+            own = [*self.basic_RVs, *self.data_vars]
+            named = {x.name: x for x in own if x is not var}
+            foreign = {
+                x: like(x, named[x.name])
+                for x in ancestors(var.owner.inputs, blockers=named.values())
+                if named.get(x.name, x) is not x and _is_source(x)
+            }
+            var.owner.inputs[:] = substitute(var.owner.inputs, foreign, list(named.values()))
+        super().add_named_variable(var, dims)
+
+
+def _is_source(variable: Variable) -> bool:
+    op = variable.owner and variable.owner.op
+    return isinstance(variable, SharedVariable) or isinstance(op, RandomVariable | MeasurableOp)
 
 
 class ModelCopy:
@@ -25,7 +56,7 @@ class ModelCopy:
 
     def __init__(self, source: pm.Model, swaps: dict[TensorVariable, Swap]) -> None:
         self.source, self.swaps = source, swaps
-        self.model = pm.Model(source.name, check_bounds=source.check_bounds, model=None)
+        self.model = Copied(source.name, check_bounds=source.check_bounds, model=None)
         self._clones: dict[Variable, Any] = {}
         self._names = {variable: name for name, variable in source.named_vars.items()}
 
@@ -47,6 +78,10 @@ class ModelCopy:
             model.potentials,
         ):
             variables.sort(key=lambda variable: position.get(variable.name, len(position)))
+        for name in ("str_repr", "_repr_latex_"):
+            if isinstance(own := getattr(source, name, None), partial):
+                setattr(model, name, partial(own.func, model, **own.keywords))
+        model.adopts = True
         return model
 
     def clone(self, variable: Any) -> Any:

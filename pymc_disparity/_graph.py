@@ -14,7 +14,6 @@ from pytensor.compile.mode import Mode
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.variable import TensorVariable
@@ -82,16 +81,28 @@ class Evaluator:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self._graphs = list(inputs), [pt.as_tensor(plain(output)) for output in outputs]
-        self.compiled, self._calls, self._seconds = False, 0, 0.0
+        self.compiled, self._stable, self._calls, self._seconds = False, False, 0, 0.0
         # Inner graphs would go to the C compiler, whatever the mode.
         with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):
-            inputs, outputs = self._graphs
-            if any(map(_needs_rewrites, ancestors(outputs, blockers=inputs))):
-                self._function = self._compile(INTERPRETED)
-                rewritten = self._function.maker.fgraph
-                inputs, outputs = rewritten.inputs[: len(inputs)], rewritten.outputs
-                if any(map(_needs_rewrites, ancestors(outputs, blockers=inputs))):
-                    return
+            if _needs_rewrites(*self._graphs):
+                self._rewrite(INTERPRETED)
+            else:
+                self._function: Any = Program(*self._graphs)
+
+    def stabilise(self) -> bool:
+        """Apply PyTensor's numerical rewrites from now on; return False if that is nothing new."""
+        if self._stable or self.compiled:
+            return False
+        with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):
+            self._rewrite(INTERPRETED.including("canonicalize", "stabilize"))
+        self._stable = True
+        return True
+
+    def _rewrite(self, mode: Mode) -> None:
+        self._function = self._compile(mode)
+        rewritten = self._function.maker.fgraph
+        inputs, outputs = rewritten.inputs[: len(self._graphs[0])], rewritten.outputs
+        if not _needs_rewrites(inputs, outputs):
             self._function = Program(inputs, outputs)
 
     def _compile(self, mode: Mode | None) -> Any:
@@ -114,12 +125,13 @@ class Evaluator:
         return (self(*arguments) for arguments in calls)
 
 
-def _needs_rewrites(variable: Variable) -> bool:
-    op = variable.owner and variable.owner.op
-    return (
-        has_dims(variable)
-        or isinstance(variable.type, RandomType)
-        or isinstance(op, MeasurableOp | IfElse)
+def _needs_rewrites(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> bool:
+    return any(
+        has_dims(x)
+        or isinstance(x.type, RandomType)
+        or isinstance(op := x.owner and x.owner.op, MeasurableOp)
+        or type(op).__name__ == "IfElse"  # it has moved between PyTensor's modules
+        for x in ancestors(outputs, blockers=inputs)
     )
 
 

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.scalar.math import Softplus
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.type import TensorType
@@ -116,11 +118,22 @@ def _kernel(node: Apply) -> Kernel:
             *[0] * len(op.drop),
         )
         return lambda x: np.asarray(x).transpose(order)[index]
+    if isinstance(op, Blockwise) and not op.batch_ndim(node):
+        core = op.core_op.make_node(*node.inputs)
+        if core.inputs == node.inputs:
+            return _kernel(core)
+    if isinstance(op, OpFromGraph) and not any(map(_is_exotic, op.fgraph.variables)):
+        program = Program(op.inner_inputs, op.inner_outputs)
+        return program if len(node.outputs) > 1 else lambda *x: program(*x)[0]
     if isinstance(op, Sum):
         return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
         return lambda x, *conditions: x if all(conditions) else np.full(np.shape(x), -np.inf)
     return _by_thunk(node)
+
+
+def _is_exotic(variable: Variable) -> bool:
+    return not isinstance(variable.type, TensorType | ps.ScalarType) and bool(variable.owner)
 
 
 def _fill(template: Any, x: Any) -> Any:

@@ -17,7 +17,8 @@ from pymc_disparity._compat.sampling import sample_from
 from pymc_disparity._copy import ModelCopy
 from pymc_disparity._graph import INTERPRETED, evaluate
 from pymc_disparity._warnings import warn
-from pymc_disparity.checks import check_against
+from pymc_disparity.checks import findings_of
+from pymc_disparity.checks.findings import FINDINGS, STARTED
 from pymc_disparity.families.support import LARGEST_INTEGER
 from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes import find_mdap
@@ -67,12 +68,13 @@ def sample(
     initvals : dict or list of dict, optional
         The variables named start here, and the others in the best mode.
     **pm_sample_kwargs
-        Any other argument of ``pm.sample``.
+        Any other argument of ``pm.sample``. Of ``init``, only the adaptation is used.
 
     Returns
     -------
     InferenceData or DataTree
         As from ``pm.sample``, with the terms' data in ``observed_data``. Dask data are left out.
+        The posterior's attribute ``disparity_findings`` holds the check's findings as text.
 
     Examples
     --------
@@ -100,6 +102,8 @@ def sample(
     if wanted is not None:
         options["var_names"] = _with_free_variables(model, wanted)
 
+    likelihoods = _log_likelihoods(model, options)
+
     rng = get_random_generator(options.get("random_seed"))
     search = search_modes(model, rng)
     if search is None:
@@ -108,7 +112,7 @@ def sample(
         result = _sample_best(search, rng, options)
 
     if group_of(result, "posterior") is None or hasattr(result, "to_inferencedata"):
-        check_against(_as_arviz(result, model), model, search)
+        _check(_as_arviz(result, model), model, search, options)
         return result
     _add_observed_data(result, model)
     if model is not given:
@@ -116,13 +120,49 @@ def sample(
             term.name for term in terms_of(given) if term.variable in given.basic_RVs
         )
     if result.posterior.sizes["draw"]:
-        check_against(result, model, search)
+        _check(result, model, search, options)
+    if likelihoods:
+        pm.compute_log_likelihood(result, var_names=likelihoods, model=model, progressbar=False)
     if wanted is not None:
         extra = set(options["var_names"]) - set(wanted)
         for name in ("posterior", "warmup_posterior"):
             if (group := group_of(result, name)) is not None:
                 set_group(result, name, group.drop_vars(extra, errors="ignore"))
     return result
+
+
+def _check(idata: Any, model: pm.Model, search: ModeSearch | None, options: dict[str, Any]) -> None:
+    """Record the findings in the result as text, one to a line, and warn of each."""
+    attrs = idata.posterior.attrs
+    attrs[STARTED] = "search" if options.get("initvals") is None else "initvals"
+    findings = findings_of(idata, model, search)
+    attrs[FINDINGS] = "\n".join(f"{f.kind}: {f.message}" for f in findings) or "none"
+    for finding in findings:
+        warn(finding.message)
+
+
+def _log_likelihoods(model: pm.Model, options: dict[str, Any]) -> list[str]:
+    """Take a request for log likelihoods out of the options; return the variables that have one."""
+    others = dict(options.pop("idata_kwargs", None) or {})
+    wanted = others.pop("log_likelihood", False)
+    if others:
+        options["idata_kwargs"] = others
+    if not wanted:
+        return []
+    terms, ordinary = (
+        [x.name for x in group if wanted is True or x.name in wanted]
+        for group in ([t for t in terms_of(model) if not t.latent], model.observed_RVs)
+    )
+    if wanted is not True and (unknown := set(wanted) - {*terms, *ordinary}):
+        raise ValueError(
+            f"log_likelihood names {min(unknown)!r}, which is not an observed variable"
+        )
+    if terms:
+        warn(
+            f"{terms[0]!r} is a disparity term, which is not a sum over its values, so it gets no "
+            "log_likelihood. Use disp.loo(idata, model) in place of az.loo."
+        )
+    return ordinary
 
 
 def _sample_best(search: ModeSearch, rng: np.random.Generator, options: dict[str, Any]) -> Any:
@@ -132,9 +172,10 @@ def _sample_best(search: ModeSearch, rng: np.random.Generator, options: dict[str
     with np.errstate(all="ignore"):
         level = search.height(first)[1] == 0
     if flat := [rv.name for rv, own in parameters.positions.items() if level[own].any()]:
+        literal = any(t.latent and not t.description.options.calibrated for t in search.terms)
         warn(
             f"The log density is exactly flat in {flat[0]!r} at the best start, so the posterior "
-            "may be improper. Give it a proper prior, or for a latent term use calibrated=True."
+            f"may be improper. Give it a proper prior{', or use calibrated=True' * literal}."
         )
         # nutpie sets its first step sizes from the gradient, and refuses a zero.
         options = options | {"nuts_sampler": options.get("nuts_sampler") or "pymc"}
@@ -218,7 +259,11 @@ def two_step(
     first = posterior_of(idata)
     means = {name: first[name].mean(("chain", "draw")).values for name in names if name != scale}
     second = posterior_of(_sample_given(model, means, pm_sample_kwargs))
-    posterior = first.assign({scale: second[scale]}).assign_attrs(plug_in=plug_in)
+    lines = [line for step in (first, second) for line in step.attrs[FINDINGS].splitlines()]
+    findings = "\n".join(line for line in dict.fromkeys(lines) if line != "none") or "none"
+    posterior = first.assign({scale: second[scale]}).assign_attrs(
+        {"plug_in": plug_in, FINDINGS: findings}
+    )
     if stale := [d.name for d in model.deterministics if model[scale] in ancestors([d])]:
         fresh = pm.compute_deterministics(
             posterior, var_names=stale, model=model, progressbar=False

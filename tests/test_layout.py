@@ -20,6 +20,7 @@ PACKAGE = Path(disp.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 LAYERS = [
     "__init__",
+    "formulas",
     "plots sampling",
     "checks",
     "modes diagnostics",

@@ -123,7 +123,7 @@ def log_prior() -> LogDensity:
 @cache
 def effects_sampler(method: str, groups: int, centred: bool) -> Nuts:
     """Compile the random-effects model once."""
-    return Nuts.compile(effects_model(method, groups, centred))
+    return Nuts.compile(effects_model(method, groups, centred), centred and method != "Student-t")
 
 
 def starts(cell: Cell, data: Mapping[str, np.ndarray]) -> list[dict[str, float]]:

@@ -9,6 +9,8 @@ import numpy as np
 import pymc as pm
 
 from benchmarks.harness.posterior import FitFailed, Posterior, scalar_draws
+from pymc_disparity.modes.objectives import rows_of
+from pymc_disparity.modes.search import ModeSearch
 
 # Short chains put R-hat above 1.01 by chance; above this they disagree in earnest.
 MAX_RHAT = 1.1
@@ -19,17 +21,42 @@ class Nuts:
     """A compiled model. Build it with `compile`."""
 
     compiled: Any
+    model: pm.Model
+    search: ModeSearch | None = None
 
     @classmethod
-    def compile(cls, model: pm.Model, **options: Any) -> Self:
-        """Compile `model`; `options` go to ``nutpie.compile_pymc_model``."""
+    def compile(cls, model: pm.Model, search: bool = False, **options: Any) -> Self:
+        """Compile `model`; `options` go to ``nutpie.compile_pymc_model``.
+
+        With `search`, chains start in the best mode, as under ``disp.sample``.
+        """
         import nutpie
 
-        return cls(nutpie.compile_pymc_model(model, **options))
+        return cls(
+            nutpie.compile_pymc_model(model, **options),
+            model,
+            ModeSearch(model) if search else None,
+        )
 
     def with_data(self, **data: np.ndarray) -> Self:
         """Return the same compiled model with other values in its ``pm.Data``."""
+        if self.search is not None:
+            pm.set_data(data, model=self.model)
         return replace(self, compiled=self.compiled.with_data(**data))
+
+    def _started(self, rng: np.random.Generator) -> Any:
+        if (search := self.search) is None:
+            return self.compiled
+        search.modes, search.sources = [], [rows_of(search.parameters, t) for t in search.terms]
+        search.run(rng)
+        if not search.modes:
+            raise FitFailed("no mode")
+        return replace(
+            self.compiled,
+            initial_point_func=lambda seed: search.scatter(
+                search.modes[0], np.random.default_rng(seed)
+            ),
+        )
 
     def sample(
         self,
@@ -50,7 +77,7 @@ class Nuts:
         import nutpie
 
         trace = nutpie.sample(
-            self.compiled,
+            self._started(rng),
             chains=chains,
             tune=tune,
             draws=draws,

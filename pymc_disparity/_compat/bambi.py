@@ -1,5 +1,6 @@
 """Reading a Bambi model, in the versions of both stacks, without importing Bambi."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,26 @@ def response_of(model: Any) -> Any:
 def name_of(term: Any) -> str:
     """Return the name of a term's variable."""
     return str(term.alias or term.name)
+
+
+def copied(model: Any) -> Any:
+    """Return an unbuilt copy that shares with the model only what never changes."""
+    parts = list(components_of(model).values())
+    terms = [
+        response_of(model),
+        *(x for part in parts for x in getattr(part, "terms", {}).values()),
+    ]
+    response = getattr(model, "_response_component", None) or model.response_component
+    shared = [model.data, model.formula, response.response, *(term.term for term in terms)]
+    shared += [getattr(part, "design", None) for part in parts]
+    dropped = [
+        model.backend,
+        getattr(model, "scaler", None),
+        *(getattr(x, "hsgp", None) for x in terms),
+    ]
+    copy = deepcopy(model, {id(x): x for x in shared} | {id(x): None for x in dropped})
+    copy.built = False
+    return copy
 
 
 def _centred(model: Any) -> list[Any]:

@@ -1,16 +1,17 @@
 """Results under both ArviZ generations: ``InferenceData`` before 1.0, and ``DataTree`` since."""
 
 from collections.abc import Mapping
+from importlib.metadata import version
 from typing import Any
 
-import arviz as az
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
 
 from pymc_disparity._graph import Array
 
-ARVIZ1 = int(az.__version__.split(".")[0]) >= 1
+# ArviZ takes seconds to import, so that is left until it is needed.
+ARVIZ1 = int(version("arviz").split(".")[0]) >= 1
 
 
 def group_of(idata: Any, name: str) -> xr.Dataset | None:
@@ -46,13 +47,16 @@ def psis(log_ratios: Array) -> tuple[Array, float]:
         # It takes log likelihoods, which are the ratios' negatives.
         log_weights, k = array_stats.psislw(-log_ratios)
     else:
+        import arviz as az
+
         log_weights, k = az.psislw(log_ratios)
     return log_weights, float(k)
 
 
-def loo_result(pointwise: xr.DataArray, pareto_k: xr.DataArray, **summary: Any) -> Any:
-    """Return what ``az.loo`` would, given p, n_samples, warning and good_k."""
-    scores = pointwise.values
+def loo_result(
+    pointwise: xr.DataArray, pareto_k: xr.DataArray, scores: Array, **summary: Any
+) -> Any:
+    """Return what ``az.loo`` would, given the exact scores, p, n_samples, warning and good_k."""
     spread = scores.var(ddof=int(ARVIZ1 and scores.size > 1))
     summary |= {"elpd": float(scores.sum()), "se": float((scores.size * spread) ** 0.5)}
     if ARVIZ1:
@@ -69,6 +73,8 @@ def loo_result(pointwise: xr.DataArray, pareto_k: xr.DataArray, **summary: Any) 
             pareto_k=pareto_k,
             **summary,
         )
+    import arviz as az
+
     # ArviZ reads the first entries by position.
     entries = {
         "elpd_loo": summary["elpd"],

@@ -16,6 +16,7 @@ from pytensor.compile.mode import get_mode
 
 from pymc_disparity._compat import PYMC6
 from pymc_disparity._compat.results import data_group, set_group
+from pymc_disparity._warnings import warn
 
 Point = dict[str, Any]
 # The arguments of pm.sample that go to nutpie as they are, and the others that have a meaning.
@@ -35,6 +36,12 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
     """Run ``pm.sample(**options)``, each chain from one of ``starts`` or from its ``initvals``."""
     options = dict(options)
     given = options.pop("initvals", None)
+    if PYMC6 and not options.get("nuts_sampler_kwargs"):
+        options.pop("nuts_sampler_kwargs", None)
+    if options.get("init") == "auto":
+        del options["init"]
+    if "init" not in options:
+        options.pop("n_init", None)
     per_chain = given is not None and not isinstance(given, Mapping)
     sampler = options.get("nuts_sampler") or _default_sampler(model, options, per_chain)
     options |= {"model": model, "nuts_sampler": sampler}
@@ -51,12 +58,24 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
         # pm.sample's default, which is needed here to count the starts.
         options["chains"] = max(2, options.get("cores") or min(4, (os.cpu_count() or 1) // 2))
     if sampler != "pymc":
-        key = "nuts" if PYMC6 and not options.get("nuts_sampler_kwargs") else "nuts_sampler_kwargs"
+        key = "nuts" if PYMC6 and "nuts_sampler_kwargs" not in options else "nuts_sampler_kwargs"
         options[key] = {"jitter": False} | (options.get(key) or {})
-    elif options.get("init", "auto") == "auto":
-        options["init"] = "adapt_diag"
+    else:
+        options["init"] = _adaptation(options.get("init", "adapt_diag"))
     own: Sequence[Any] = given if per_chain else [given] * options["chains"]
     return pm.sample(initvals=[_overlay(model, next(starts), one) for one in own], **options)
+
+
+def _adaptation(init: Any) -> Any:
+    """Return the ``init`` that adapts as this one does, and leaves the start alone."""
+    own = init.lower().removeprefix("jitter+") if isinstance(init, str) else init
+    if own not in ("advi", "advi+adapt_diag", "advi_map", "map", "adapt_diag_grad"):
+        return own if own in ("adapt_diag", "adapt_full") else init
+    warn(
+        f"init={init!r} would move the chains from the best mode, perhaps onto the outliers, so "
+        "'adapt_diag' is used. To have it all the same, call pm.sample and then disp.check."
+    )
+    return "adapt_diag"
 
 
 def seed_step(step: Any, rng: Any, tune: int, draws: int) -> None:
@@ -123,6 +142,8 @@ def sample_with_nutpie(initvals: Mapping[str, Any], model: pm.Model, **options: 
         **(options.pop("nuts_sampler_kwargs", None) or {}),
         **{name: options.pop(name) for name in _SETTINGS if name in options},
     }
+    if "max_treedepth" in settings:
+        settings["maxdepth"] = settings.pop("max_treedepth")
     if unused := sorted(set(options) - _OTHERS):
         raise ValueError(
             f"nutpie on PyMC 5 has no use for {', '.join(unused)}; leave that out, or pass "

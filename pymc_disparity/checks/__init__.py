@@ -7,11 +7,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_disparity._warnings import warn
-from pymc_disparity.checks.discards import check_discards
+from pymc_disparity.checks.discards import check_discards, has_free_scale
 from pymc_disparity.checks.divergences import check_divergences
 from pymc_disparity.checks.effects import check_effects
 from pymc_disparity.checks.findings import Finding
-from pymc_disparity.checks.misfit import check_misfit, normal_scores
+from pymc_disparity.checks.leverage import check_leverage
+from pymc_disparity.checks.misfit import check_misfit
 from pymc_disparity.checks.modes import check_modes
 from pymc_disparity.checks.near import check_near
 from pymc_disparity.checks.pull import check_pull
@@ -21,9 +22,11 @@ from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.posterior.lookup import fitted_model, robust_model
+from pymc_disparity.posterior.lookup import fit_of, require_terms
 from pymc_disparity.posterior.provenance import warn_of_other_data
 from pymc_disparity.terms import terms_of
+from pymc_disparity.terms.censoring import censoring_by_hand
+from pymc_disparity.terms.mixing import pooled_offsets
 from pymc_disparity.terms.term import Term
 
 # A term is looked at in up to so many draws, fewer if draws × values would pass the second figure.
@@ -46,17 +49,15 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     ----------
     idata : InferenceData or DataTree
         Draws of all the model's free variables.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         The model that was sampled; by default the one in context.
 
     Returns
     -------
     list
-        Empty for a healthy fit. Each finding has a ``message``, the name of its ``term`` or None,
-        and a ``kind``: ``"plateau"``, ``"ties"``, ``"discards"``, ``"misfit"``,
-        ``"dispersion"``, ``"near"``, ``"pull"``, ``"smoothing"``, ``"quadrature"``,
-        ``"unreached"``, ``"unbounded"``, ``"divergences"``, ``"split"``, ``"missed"`` or
-        ``"rival"``.
+        Empty for a healthy fit. Each finding has a ``kind``, such as ``"leverage"`` or
+        ``"misfit"``, the name of its ``term`` or None, a ``message``, and the flat positions of
+        any ``rows`` at fault. The manual's page on warnings lists the kinds.
 
     Examples
     --------
@@ -70,52 +71,54 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     >>> disp.check(idata, model)
     []
     """
-    model = fitted_model(idata, robust_model(model))
+    idata, model = fit_of(idata, model)
+    require_terms(model)
     warn_of_other_data(idata, model)
-    findings = _term_findings(idata, model)
-    return _report(findings, idata, search_modes(model, np.random.default_rng(0)))
-
-
-def check_against(idata: Any, model: pm.Model, search: ModeSearch | None) -> list[Finding]:
-    """Check a fit against modes that have been found already."""
-    return _report(_term_findings(idata, model), idata, search)
-
-
-def _term_findings(idata: Any, model: pm.Model) -> list[Finding]:
-    findings: list[Finding] = []
-    more = Draws.of(idata, model, _PULL_DRAWS, progressbar=False)
-    for term in terms_of(model):
-        size = int(np.prod(shape_of(model, term.data)))
-        draws = Draws.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
-        findings += _check_term(draws, term, more)
-        findings += check_effects(Draws.of(idata, model, _RANGE_DRAWS, progressbar=False), term)
-        findings += check_divergences(idata, draws, term)
-    return findings
-
-
-def _check_term(draws: Draws, term: Term, more: Draws) -> Iterator[Finding]:
-    """Yield what is wrong with one term at the draws; the outliers' pull is taken from ``more``."""
-    form, arguments = term.form, (term.law, term.values)
-    graphs = [weights_of(term), form.points(*arguments), form.quadrature_error(*arguments)]
-    scored = None if term.latent else normal_scores(term)
-    weights, points, errors, *scores = draws.stack(graphs + [scored] * (scored is not None))
-    kept = weights.mean(axis=1) >= _DISCARDED_WEIGHT
-    # Each of these would misread the trouble that an earlier one has found.
-    findings = list(check_discards(term, kept, points))
-    if scores and not findings:
-        findings += check_misfit(term, scores[0], kept)
-        findings = findings or list(check_near(term, np.concatenate(scores[0]), kept.all(axis=0)))
-    if not term.latent and not findings:
-        findings += check_pull(more, term, weights.mean(axis=(0, 1)))
-    yield from findings
-    yield from check_quadrature(term, errors)
-    yield from check_smoothing(draws, term)
-
-
-def _report(findings: list[Finding], idata: Any, search: ModeSearch | None) -> list[Finding]:
-    if search is not None:
-        draws = Draws.of(idata, search.parameters.model, _RANGE_DRAWS, progressbar=False)
-        findings = [*findings, *check_modes(draws, search)]
+    if unsettled := [term.name for term in terms_of(model) if term.variable in model.observed_RVs]:
+        raise ValueError(
+            f"{unsettled[0]!r} got its data from pm.observe, so other samplers treat them as "
+            "latent effects; sample with disp.sample, or declare the term with observed="
+        )
+    findings = findings_of(idata, model, search_modes(model, np.random.default_rng(0)))
     for finding in findings:
         warn(finding.message)
     return findings
+
+
+def findings_of(idata: Any, model: pm.Model, search: ModeSearch | None) -> list[Finding]:
+    """Return what is wrong with a fit, given the modes that have been found already."""
+    findings: list[Finding] = []
+    many = Draws.of(idata, model, _RANGE_DRAWS, progressbar=False)
+    for term in terms_of(model):
+        findings += _check_term(idata, model, term, search)
+        findings += check_effects(many, term)
+        findings += check_divergences(idata, many, term)
+    return findings if search is None else [*findings, *check_modes(many, search)]
+
+
+def _check_term(
+    idata: Any, model: pm.Model, term: Term, search: ModeSearch | None
+) -> Iterator[Finding]:
+    """Yield what is wrong with the values of one term."""
+    size = int(np.prod(shape_of(model, term.data)))
+    draws = Draws.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
+    form, arguments = term.form, (term.law, term.values)
+    graphs = [weights_of(term), form.points(*arguments), form.quadrature_error(*arguments)]
+    weights, points, errors, *scores = draws.stack(graphs + [term.scores] * (not term.latent))
+    kept = weights.mean(axis=1) >= _DISCARDED_WEIGHT
+    # Each of these would misread the trouble that an earlier one has found.
+    written = {"censoring": censoring_by_hand(model, term), "offsets": pooled_offsets(model, term)}
+    findings = [Finding(kind, term.name, message) for kind, message in written.items() if message]
+    findings = findings or list(check_discards(draws, term, kept, points))
+    if not term.latent:
+        always, pooled = kept.all(axis=0), np.concatenate(scores[0])
+        lost = {"plateau", "ties", "censoring"} & {finding.kind for finding in findings}
+        if search is not None and not lost and not term.description.subsampled:
+            findings += check_leverage(draws, search, term, np.median(pooled, axis=0), always)
+        findings = findings or list(check_misfit(term, scores[0], kept))
+        findings = findings or list(check_near(term, pooled, always, has_free_scale(draws, term)))
+        more = Draws.of(idata, model, _PULL_DRAWS, progressbar=False)
+        findings = findings or list(check_pull(more, term, weights.mean(axis=(0, 1))))
+    yield from findings
+    yield from check_quadrature(term, errors)
+    yield from check_smoothing(draws, term)

@@ -5,42 +5,87 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, name_chains
+from pymc_disparity.checks.findings import Finding, how_to_start, name_chains
+from pymc_disparity.inputs.probe import parents
+from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.terms import Term
 
 # Discarding this share is near the breakdown point of one half; and this share is no fit at all.
 _NEAR_HALF, _PLATEAU = 0.4, 0.9
 # A collapse keeps at least so many values, all but tied, and discards at least this share.
 _FEWEST_TIES, _COLLAPSE_DISCARDS = 3, 0.1
-
-_ADVICE = {
-    "plateau": "The model misses the data, where the term is all but flat and the draws follow the "
-    "prior. Start the chains with disp.sample, use calibrated=True, and make sure that the priors "
-    "allow a fit.",
-    "ties": "It has collapsed onto values that are tied, or that it fits exactly. Use a discrete "
-    "or a hurdle distribution for them, or a prior that keeps the scale away from zero.",
-    "discards": "With so many it is doubtful which are the outliers. Look at disp.outlier_weights; "
-    "the data may need a mixture, another family or a further predictor.",
-}
+# A density this narrow, as a share of the values' size, resolves nothing but rounding.
+_ROUNDING = 1e-13
 
 
-def check_discards(term: Term, kept: Array, points: Array) -> Iterator[Finding]:
+def check_discards(draws: Draws, term: Term, kept: Array, points: Array) -> Iterator[Finding]:
     """Judge the values that each chain keeps, (chains, values), and their points at each draw."""
     discarded = 1 - kept.mean(axis=1)
-    span = term.form.resolution
-    tied = np.array([_are_tied(x[:, own], span) for x, own in zip(points, kept, strict=True)])
-    plateau = discarded >= _PLATEAU
-    collapsed = ~plateau & tied & (discarded >= _COLLAPSE_DISCARDS)
+    collapsed = _collapsed(draws, term, kept, points)
+    plateau = ~collapsed & (discarded >= _PLATEAU)
     halved = ~plateau & ~collapsed & (discarded >= _NEAR_HALF)
     for kind, flagged in {"plateau": plateau, "ties": collapsed, "discards": halved}.items():
         if flagged.any():
             share = f"{discarded[flagged].max():.0%}"
             opening = f"{term.name!r}: in {name_chains(flagged)} the fit discards {share}"
-            yield Finding(kind, term.name, f"{opening} of the values. {_ADVICE[kind]}")
+            advice = _advice(kind, draws, term)
+            yield Finding(kind, term.name, f"{opening} of the values. {advice}")
 
 
-def _are_tied(points: Array, span: float) -> bool:
-    if points.shape[1] < _FEWEST_TIES:
-        return False
-    low, high = np.quantile(points, [0.1, 0.9], axis=1)
-    return bool(np.median(high - low) < span)
+def _advice(kind: str, draws: Draws, term: Term) -> str:
+    if kind == "plateau":
+        literal = "" if term.description.options.calibrated else ", use calibrated=True,"
+        return (
+            "The model misses the data, where the term is all but flat and the draws follow the "
+            f"prior. {how_to_start(draws.posterior)}{literal} and make sure that the priors allow "
+            "a fit."
+        )
+    if kind == "discards":
+        return (
+            "With so many it is doubtful which are the outliers. Look at disp.outlier_weights; "
+            "the data may need a mixture, another family or a further predictor."
+        )
+    if term.law.discrete:
+        return (
+            "It has collapsed onto one count. If the others are genuine, use a zero-inflated or "
+            "an overdispersed family."
+        )
+    remedy = "" if term.latent else "pm.Censored for a floor or a ceiling, a hurdle for zeros, or "
+    return (
+        "It has collapsed onto values that are tied, or that it fits exactly. Use "
+        f"{remedy}a prior that keeps the scale away from zero."
+    )
+
+
+def _collapsed(draws: Draws, term: Term, kept: Array, points: Array) -> Array:
+    """Return which chains have shrunk the distribution onto ties."""
+    law, discarded = term.law, 1 - kept.mean(axis=1)
+    if not (law.discrete or has_free_scale(draws, term)):
+        return np.zeros(len(kept), dtype=bool)
+    values, heights = draws.stack([term.values, law.pointwise(term.values)])
+    selective = (discarded >= _COLLAPSE_DISCARDS) & (discarded < _PLATEAU)
+    selective &= kept.sum(axis=1) >= _FEWEST_TIES
+    if law.discrete:
+        return selective & [np.unique(values[0, 0, own]).size == 1 for own in kept]
+    tied = [
+        flag
+        and np.median(np.diff(np.quantile(x[:, own], [0.1, 0.9], axis=1), axis=0))
+        < term.form.resolution
+        for flag, x, own in zip(selective, points, kept, strict=True)
+    ]
+    # Such residuals are rounding noise, which can look as spread out as they should.
+    sizes = abs(values[0, 0][np.isfinite(values[0, 0])])
+    size = np.median(sizes[sizes > 0]) if values.ndim == 3 and sizes.any() else np.nan
+    peaks = np.quantile(np.nan_to_num(heights), 0.7, axis=2, method="lower")
+    return np.array(tied) | (np.median(peaks, axis=1) > -np.log(_ROUNDING * size))
+
+
+def has_free_scale(draws: Draws, term: Term) -> bool:
+    """Return whether the term's spread is estimated, apart from its location."""
+    law = term.law
+    if term.layout.axis is not None:
+        return bool(parents(draws.model, law.fingerprint(0.0)[1:]))
+    if (parameters := law.parameters) is None:
+        return True
+    free = {i for i, x in enumerate(parameters) if parents(draws.model, [x])}
+    return len(free) > 1 if law.family.location is None else bool(free - {law.family.location})

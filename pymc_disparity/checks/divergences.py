@@ -5,6 +5,7 @@ from typing import Any
 
 from pymc_disparity._compat.results import group_of
 from pymc_disparity.checks.findings import Finding
+from pymc_disparity.families.roles import lags_of
 from pymc_disparity.modes.parameters import is_centred
 from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.terms.term import Term
@@ -27,6 +28,8 @@ def check_divergences(idata: Any, draws: Draws, term: Term) -> Iterator[Finding]
         else "It is non-centred, which diverges once some effects are outliers. Put the term on "
         "the effects themselves, with their mean and scale in its dist (centred)"
     )
+    if term.description.zero_sum or lags_of(term.dist):
+        advice = "Give its scale a prior that stays away from zero"
     yield Finding(
         "divergences",
         term.name,

@@ -35,7 +35,7 @@ def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
             "effects stray far out, which spoils their intervals. disp.sample (without step) and "
             "disp.robustify give them the ordinary density; for another sampler, use "
             f"disp.robustify(disp.unrobustify(model), {[t.name for t in terms_of(draws.model)]}).",
-        )
+        ).about(unreached)
     if len(draws) < _FEWEST_DRAWS:
         return
     [scores] = draws.stack([term.form.scores(term.law, term.values)])
@@ -55,4 +55,4 @@ def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
             f"has no counts or few values: the draws reach {reach:.0f} standard deviations out. "
             "Their means, sds and far quantiles are meaningless. Report their medians, or leave "
             f"{term.name!r} its ordinary density.",
-        )
+        ).about(strays)

@@ -7,16 +7,10 @@ for outliers or stretches to cover it, and both fits converge well.
 from collections.abc import Iterator
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor.variable import TensorVariable
 from scipy import special, stats
 
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, name_chains
-from pymc_disparity.families.residuals import standard_residuals
-from pymc_disparity.families.support import scale_of
-from pymc_disparity.forms.residual import finite
-from pymc_disparity.kde.quadrature import golden_sequence
 from pymc_disparity.terms import Term
 
 # Kolmogorov distances up to this are let pass. The best Normal is 0.06 from a uniform, and 0.16
@@ -48,16 +42,6 @@ def check_misfit(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
         "a wrong family, and may take a genuine tail for outliers. Look at disp.plot_density; the "
         "data may need another family, a transformation or a further predictor.",
     )
-
-
-def normal_scores(term: Term) -> TensorVariable:
-    """Return Φ⁻¹(F(value)), which is standard normal if the model is right."""
-    law, values = term.law, term.values
-    if (own := term.form.scores(law, values)) is not None:
-        return own
-    # Each count is spread over its step of the distribution function.
-    jitter = golden_sequence(pt.arange(values.shape[0]), 0.5) if law.discrete else None
-    return standard_residuals(law, scale_of(law.dist)[0], finite(values), jitter)[0]
 
 
 def _typical_distance(chain: Array) -> float:

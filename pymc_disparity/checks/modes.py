@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, name_chains
+from pymc_disparity.checks.findings import Finding, how_to_start, name_chains
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import Mode, ModeSearch
 from pymc_disparity.posterior.draws import Draws
+from pymc_disparity.terms import terms_of
 
 # A mode with e⁻³ of the mass, 5%, would move the end of a 95% interval.
 _RIVAL_NATS = 3.0
@@ -52,7 +53,7 @@ def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
             None,
             f"The chains are in different modes: {name_chains(astray)} stayed apart from the "
             f"heaviest one ({_contrast(search, other, best)}), so the pooled draws are not the "
-            "posterior. Use disp.sample, without initvals; disp.find_mdap lists the modes.",
+            f"posterior. {how_to_start(draws.posterior)}; disp.find_mdap lists the modes.",
         )
     elif draws.shape[1] >= _FEWEST_EFFECT_DRAWS:
         yield from _check_effects(parameters, vectors)
@@ -68,7 +69,7 @@ def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
                 "missed",
                 None,
                 f"Every chain missed a mode that outweighs theirs by {lead:.3g} nats ({contrast}), "
-                "so these draws are not the posterior. Use disp.sample, without initvals.",
+                f"so these draws are not the posterior. {how_to_start(draws.posterior)}.",
             )
         else:
             yield Finding(
@@ -85,6 +86,8 @@ def _check_effects(parameters: Parameters, vectors: Array) -> Iterator[Finding]:
     """Yield a finding if chains disagree on single effects, which no mode tells apart."""
     low, high = np.quantile(vectors, _EFFECT_RANGE, axis=1)
     apart = low.max(axis=0) > high.min(axis=0)
+    separate = any(term.form.partition is not None for term in terms_of(parameters.model))
+    remedy = "; leaving out groups= pools their estimates" if separate else ""
     for rv, own in parameters.positions.items():
         if np.isin(own, parameters.effects).all() and apart[own].any():
             yield Finding(
@@ -92,8 +95,7 @@ def _check_effects(parameters: Parameters, vectors: Array) -> Iterator[Finding]:
                 None,
                 f"The chains are in different modes for {apart[own].sum()} of the {own.size} "
                 f"effects in {rv.name!r}, so the pooled draws are not the posterior. Run them for "
-                "longer. Groups with few values can each fit in several ways; form='residual' "
-                "pools them.",
+                f"longer. Groups with few values can each fit in several ways{remedy}.",
             )
 
 

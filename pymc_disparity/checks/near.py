@@ -24,8 +24,8 @@ _CROWD = 0.6
 _FEWEST = 30
 
 
-def check_near(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
-    """Judge normal scores, (draws, values), given which values the fit keeps."""
+def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[Finding]:
+    """Judge normal scores, (draws, values), given those kept and whether the scale is free."""
     typical = np.median(scores, axis=0)
     bulk, n = typical[kept], np.count_nonzero(kept)
     if n < _FEWEST or not np.ptp(bulk):
@@ -34,13 +34,17 @@ def check_near(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
     shoulder = np.count_nonzero((abs(typical) > _SHOULDER[0]) & (abs(typical) < _SHOULDER[1]))
     expected = 2 * n * special.ndtr(-_SHOULDER[0])
     if variance > max(_VARIANCE, 1 + _VARIANCE_ERRORS * np.sqrt(2 / n)):
-        remedy = "an overdispersed family, such as the negative binomial or the beta-binomial"
+        remedy = "a scale that is free to fit them"
+        if free:
+            remedy = "a prior that lets the spread grow, or a family with heavier tails"
+        elif term.law.discrete:
+            remedy = "an overdispersed family, such as the negative binomial or the beta-binomial"
         yield Finding(
             "dispersion",
             term.name,
             f"{term.name!r}: the values that the fit keeps have {variance:.2g} times the variance "
             "that its distribution allows, so intervals are too short. Use "
-            f"{remedy if term.law.discrete else 'a scale that is free to fit them'}.",
+            f"{remedy}.",
         )
         return
     if shoulder - expected > _CROWD * np.sqrt(n):

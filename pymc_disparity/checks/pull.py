@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.findings import Finding, leaving_out
 from pymc_disparity.ops.residual.outliers import OutlierLaw
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
 from pymc_disparity.terms import Term
@@ -44,15 +44,16 @@ def check_pull(draws: Draws, term: Term, weights: Array) -> Iterator[Finding]:
     limits = np.maximum(-special.ndtri(_LEVEL / 2 / len(names)) * chance, _HARMFUL_SHIFT)
     worst = int(np.argmax(np.abs(shifts) / limits))
     if abs(shifts[worst]) > limits[worst]:
+        rows = np.unique(term.rows(draws.model)[gross])
         yield Finding(
             "pull",
             term.name,
             f"{term.name!r}: the {gross.sum()} values that the fit discards still pull "
             f"{names[worst]} {'down' if shifts[worst] > 0 else 'up'} by about "
             f"{abs(shifts[worst]):.2g} posterior standard deviations, so its interval may not "
-            "cover. Many outliers at one end of a covariate keep a faint pull. Leave out "
-            f"the rows whose disp.outlier_weights are below {_GROSS_WEIGHT}, and fit again.",
-        )
+            "cover. Many outliers at one end of a covariate keep a faint pull. Fit again with "
+            f"{leaving_out(term, term.shape(draws.model), rows)}.",
+        ).about(rows)
 
 
 def _standardised(draws: Draws) -> tuple[list[str], Array]:

@@ -16,6 +16,7 @@ def check_quadrature(term: Term, errors: Array) -> Iterator[Finding]:
     """Yield a finding if the form's quadrature errors, (chains, draws), matter."""
     errors = np.abs(errors).mean(axis=1)
     if (inexact := errors > _QUADRATURE_NATS).any():
+        literal = "" if term.description.options.calibrated else ", or use calibrated=True"
         yield Finding(
             "quadrature",
             term.name,
@@ -23,7 +24,7 @@ def check_quadrature(term: Term, errors: Array) -> Iterator[Finding]:
             f"{name_chains(inexact)}, enough to distort the posterior or to make a false mode. "
             + (
                 "The model is narrower than the grid resolves; keep its scale away from zero with "
-                "a prior, or use calibrated=True."
+                f"a prior{literal}."
                 if term.description.options.quadrature in ("auto", "grid")
                 else "Use quadrature='grid', or more nodes."
             ),

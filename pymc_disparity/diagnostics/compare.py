@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_disparity._compat.bambi import by_bambi
 from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, posterior_of
 from pymc_disparity.posterior.importance import error_of_mean
@@ -26,21 +27,17 @@ def paired_draws(
     if not shared:
         raise ValueError("the two posteriors have no variable in common")
     names = shared if var_names is None else as_names(var_names, shared, "both posteriors")
-    if any(name.endswith("Intercept") for name in names) and _by_bambi(first) != _by_bambi(second):
+    if any(name.endswith("Intercept") for name in names) and by_bambi(first) != by_bambi(second):
         warn(
             "Only one of these results is from Bambi's fit, which reports the intercept at zero "
             "predictors. Its PyMC model has it at their means, so the intercepts are comparable "
-            "only with center_predictors=False. Sample model.backend.model with pm.sample instead."
+            "only with center_predictors=False. Fit the model from disp.robustify_bambi instead."
         )
     return [_aligned(first[name], second[name]) for name in names]
 
 
 def _sampled(posterior: xr.Dataset) -> list[str]:
     return [str(name) for name, x in posterior.items() if set(SAMPLE_DIMS) <= set(x.dims)]
-
-
-def _by_bambi(posterior: xr.Dataset) -> bool:
-    return bool(posterior.attrs.get("modeling_interface") == "bambi")
 
 
 def _aligned(ordinary: xr.DataArray, robust: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

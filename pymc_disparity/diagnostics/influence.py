@@ -24,7 +24,7 @@ from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.posterior.draws import with_progress
 from pymc_disparity.posterior.importance import error_of_mean, good_k, smoothed
 from pymc_disparity.posterior.labels import layout_of
-from pymc_disparity.posterior.lookup import as_names, fitted_model, one_observed
+from pymc_disparity.posterior.lookup import as_names, fit_of, one_observed
 from pymc_disparity.posterior.provenance import own_draws
 from pymc_disparity.posterior.refit import Refit
 from pymc_disparity.terms.term import Term
@@ -66,7 +66,7 @@ def influence(
     ----------
     idata : InferenceData or DataTree
         The result of sampling ``model``.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         With or without terms; by default that of the enclosing ``with`` block.
     locations : float or sequence of float
         The points z, in the units of the data.
@@ -105,7 +105,7 @@ def influence(
     (True, True)
     """
     # Refits add a Potential, which must not land in the caller's model.
-    model = ModelCopy(fitted_model(idata, model), {}).run()
+    model = ModelCopy(fit_of(idata, model), {}).run()
     points, variables = _checked_locations(locations, fraction), _variables(model, var_names)
     target = one_observed(model, observed, "observed")
     with naming("random_seed"):

@@ -19,10 +19,10 @@ from pymc_disparity._graph import Array, substitute
 from pymc_disparity._warnings import naming, warn
 from pymc_disparity.inputs.probe import at_random_points, shape_of
 from pymc_disparity.posterior.draws import Draws, log_density_of
-from pymc_disparity.posterior.importance import good_k, harmless, smoothed
+from pymc_disparity.posterior.importance import HARMLESS_WEIGHT, good_k, harmless, smoothed
 from pymc_disparity.posterior.labels import layout_of, per_value
 from pymc_disparity.posterior.lookup import (
-    fitted_model,
+    fit_of,
     one_observed,
     require_values,
     whole_of,
@@ -34,6 +34,11 @@ from pymc_disparity.terms.term import Term
 # each of the several tables of one draw's deletions this many.
 _TABLE_CELLS = 20_000_000
 _DELETION_CELLS = 2_000_000
+# Where all the draws do not fit into one table they are thinned, but not below this.
+_FEWEST_THINNED = 400
+# Pointwise scores are compressed from each knee on, by a logarithm of this width, to stay above
+# −745. There exp underflows, and with it the stacking weights of az.compare.
+_KNEES = ((-500.0, 10.0), (-650.0, 8.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +91,7 @@ def loo(
     ----------
     idata : InferenceData or DataTree
         The result of sampling ``model``. It needs no ``log_likelihood`` group.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         With or without terms; by default that of the enclosing ``with`` block.
     var_name : str, optional
         The observed variable or term to predict, if there are several.
@@ -100,7 +105,10 @@ def loo(
     -------
     ELPDData
         As from ``az.loo(..., pointwise=True)``, for ``az.compare``. If values are missing or
-        excluded, the pointwise results are flat, and labelled by position.
+        excluded, the pointwise results are flat, and labelled by position. Pointwise scores below
+        −500 are compressed, with a warning, and the total is exact. Past 20 million draws × values
+        the draws are thinned, to no fewer than 400, and values whose importance ratios are too
+        even to need smoothing get a Pareto k of 0.
 
     Examples
     --------
@@ -117,25 +125,34 @@ def loo(
     >>> disp.loo(idata, model, exclude=outliers).n_data_points
     64
     """
-    model = fitted_model(idata, model)
+    idata, model = fit_of(idata, model)
     subject = one_observed(model, var_name, "var_name")
     observed = _of_term(model, subject) if isinstance(subject, Term) else None
     draws = own_draws(idata, model, [subject], progressbar=progressbar)
-    limit, observed = good_k(len(draws)), observed or _of_ordinary(model, subject)
+    observed = observed or _of_ordinary(model, subject)
     layout = layout_of(model, observed.name, observed.dims, observed.shape)
     positions = np.arange(layout.size) if observed.rows is None else observed.rows
     scored = np.flatnonzero(~_excluded(exclude, layout, positions))
     if not scored.size:
         raise ValueError("exclude leaves no value to score; it is True for those to leave out")
 
-    elpd, fitted, pareto_k = np.array(list(_scores(draws, observed, scored))).T
+    if len(draws) * scored.size > _TABLE_CELLS:
+        most = max(_TABLE_CELLS // scored.size, _FEWEST_THINNED)
+        draws, limit = Draws.of(idata, model, most, progressbar), good_k(min(most, len(draws)))
+        results, rough = _even_scores(draws, observed, scored)
+    else:
+        limit, results, rough = good_k(len(draws)), np.zeros((scored.size, 3)), slice(None)
+    if scored[rough].size:
+        results[rough] = list(_scores(draws, observed, scored[rough]))
+    elpd, fitted, pareto_k = results.T
     if observed.weights is not None:
         elpd, fitted = elpd * observed.weights[scored], fitted * observed.weights[scored]
     _warn_of_scores(observed.name, elpd, pareto_k > limit, limit)
     with np.errstate(all="ignore"):
         return loo_result(
-            _place(elpd, positions[scored], layout),
+            _place(_compressed(elpd), positions[scored], layout),
             _place(pareto_k, positions[scored], layout),
+            scores=elpd,
             p=float((fitted - elpd)[np.isfinite(elpd)].sum()),
             n_samples=len(draws),
             warning=bool((pareto_k > limit).any()),
@@ -143,14 +160,43 @@ def loo(
         )
 
 
-def _scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[tuple[float, ...]]:
-    """Yield each value's log predictive density without it and with it, and its Pareto k."""
+def _compressed(elpd: Array) -> Array:
+    for knee, width in _KNEES:
+        elpd = np.maximum(elpd, knee) - width * np.log1p(np.maximum(knee - elpd, 0) / width)
+    return elpd
+
+
+def _chunks(draws: Draws, observed: Pointwise, scored: Array, most: int) -> tuple[list[Array], Any]:
+    """Return chunks of the values, and each chunk's log ratios and densities, draw by draw."""
     [[cells]] = at_random_points(draws.model, [observed.cells], 1)
-    length = max(min(_TABLE_CELLS // len(draws), _DELETION_CELLS // int(cells)), 1)
+    length = max(min(most, _DELETION_CELLS // int(cells)), 1)
     chunks = [scored[start : start + length] for start in range(0, scored.size, length)]
     rows = pt.lvector("rows")
     graphs = [observed.deletions(rows), observed.log_density[rows]]
-    results = draws.each(graphs, "Leaving each value out", {rows: chunks})
+    return chunks, draws.each(graphs, "Leaving each value out", {rows: chunks})
+
+
+@np.errstate(all="ignore")
+def _even_scores(draws: Draws, observed: Pointwise, scored: Array) -> tuple[Array, Array]:
+    """Return what `_scores` does from running sums, and for which values they do not suffice."""
+    (chunks, results), parts = _chunks(draws, observed, scored, scored.size), []
+    for _ in chunks:
+        first, sums, peaks = None, np.zeros(()), np.zeros(())
+        for log_ratios, log_density in islice(results, len(draws)):
+            logs = np.array([log_ratios, log_ratios + log_density, log_density])
+            first = logs if first is None else first
+            terms = np.exp(logs - first)
+            sums, peaks = sums + terms, np.maximum(peaks, terms)
+        ratio, product, density = first + np.log(sums / len(draws))
+        even = (peaks * len(draws) / sums <= HARMLESS_WEIGHT)[:2].all(axis=0)
+        parts.append([product - ratio, density, np.where(even & np.isfinite(density), 0, np.nan)])
+    table = np.hstack(parts).T
+    return table, np.isnan(table).any(axis=1)
+
+
+def _scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[tuple[float, ...]]:
+    """Yield each value's log predictive density without it and with it, and its Pareto k."""
+    chunks, results = _chunks(draws, observed, scored, _TABLE_CELLS // len(draws))
     for chunk in chunks:
         table = np.empty((len(draws), 2, chunk.size))
         for draw, result in enumerate(islice(results, len(draws))):
@@ -201,6 +247,12 @@ def _warn_of_scores(name: str, elpd: Array, unreliable: Array, limit: float) -> 
         warn(
             f"{name!r}: the model gives {impossible} of {elpd.size} values no density at all, so "
             "the score is −inf. Leave them out of every model's score with exclude."
+        )
+    if low := np.count_nonzero(np.isfinite(elpd) & (elpd < _KNEES[0][0])):
+        warn(
+            f"{name!r}: {low} of {elpd.size} values score below {_KNEES[0][0]:.0f}, and decide the "
+            "total. Their pointwise scores are compressed, so that the weights of az.compare do "
+            "not underflow. To rank models on the other values, pass each the same exclude."
         )
     if unreliable.any():
         warn(

@@ -11,7 +11,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import Array, evaluate
 from pymc_disparity.families.roles import lags_of
 from pymc_disparity.posterior.labels import layout_of_term
-from pymc_disparity.posterior.lookup import fitted_model, require_terms, require_values
+from pymc_disparity.posterior.lookup import fit_of, require_terms, require_values
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.term import Term
 
@@ -37,7 +37,7 @@ def outlier_weights(
     ----------
     idata : InferenceData or DataTree
         The result of sampling ``model``.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         The model with the terms; by default that of the enclosing ``with`` block.
     progressbar : bool, default True
         Whether long work shows a progress bar.
@@ -62,7 +62,7 @@ def outlier_weights(
     >>> sorted(int(value) for value in light[weights < 0.1])
     [-44, -2]
     """
-    model = fitted_model(idata, model)
+    idata, model = fit_of(idata, model)
     terms = require_terms(model)
     for term in terms:
         require_values(term)

@@ -35,9 +35,9 @@ def least_squares_residuals(response: Array, design: Array, trimmed: bool) -> Ar
     return residuals
 
 
-def robust_trend(response: Array, design: Array) -> Array:
+def robust_trend(response: Array, design: Array, reach: float = _SENTINEL_SPREADS) -> Array:
     """Return the fitted values of a biweight regression, measured from the median response."""
-    design, limit = _with_intercept(design), _SENTINEL_SPREADS * robust_spread(response)
+    design, limit = _with_intercept(design), reach * robust_spread(response)
     targets = np.clip(response - middle(response), -limit, limit)
     coefficients = np.zeros(design.shape[1])
     for step in range(2 * _REWEIGHTINGS):

@@ -16,7 +16,11 @@ from pymc_disparity.forms.pilot import plausible
 from pymc_disparity.inputs.probe import parents
 from pymc_disparity.modes.optimiser import Objective
 from pymc_disparity.modes.parameters import Parameters
+from pymc_disparity.modes.sensitivity import sensitivities
 from pymc_disparity.terms import Term, is_term
+
+# About seven standard deviations.
+_REMOTE = 10.0
 
 
 def with_gradient(
@@ -25,14 +29,18 @@ def with_gradient(
     """Return a function of the vector and ``inputs``: the first output, its gradient, the rest."""
     height, *others = parameters.express(outputs)
     height = rewrite_pregrad(height)
-    gradient = pt.grad(height, parameters.vector, disconnected_inputs="ignore")
-    evaluator = Evaluator([parameters.vector, *inputs], [height, gradient, *others])
+    slopes = pt.grad(height, parameters.inputs, disconnected_inputs="ignore")
+    evaluator = Evaluator([*parameters.inputs, *inputs], [height, *slopes, *others])
 
     def evaluate(vector: Array, *arguments: Array) -> tuple[Any, ...]:
-        height, gradient, *others = evaluator(vector, *arguments)
+        height, *rest = evaluator(*parameters.split(vector), *arguments)
+        gradient = np.concatenate([slope.ravel() for slope in rest[: len(slopes)]])
         if np.isfinite(height) and np.isfinite(gradient).all():
-            return float(height), gradient, *others
-        return -np.inf, np.zeros_like(vector), *others
+            return float(height), gradient, *rest[len(slopes) :]
+        # PyTensor's rewrites keep 0 × ∞ out of the branch that a switch discards.
+        if np.isfinite(height) and evaluator.stabilise():
+            return evaluate(vector, *arguments)
+        return -np.inf, np.zeros_like(vector), *rest[len(slopes) :]
 
     return evaluate
 
@@ -70,14 +78,26 @@ class TermRows(NamedTuple):
         Its present rows.
     plausible
         Which of these hold no sentinel.
+    remoteness
+        How far each lies out among the covariates, at most, in median deviations.
     parameters
         How many coordinates of the core they depend on.
     """
 
     positions: Array
     plausible: Array
+    remoteness: Array
     parameters: int
     latent: bool
+
+    def near(self) -> "TermRows":
+        """Return it without the rows whose covariates may be codes, such as −999."""
+        kept = self.remoteness <= _REMOTE
+        return self._replace(
+            positions=self.positions[kept],
+            plausible=self.plausible[kept],
+            remoteness=self.remoteness[kept],
+        )
 
 
 def rows_of(parameters: Parameters, term: Term) -> TermRows:
@@ -85,10 +105,16 @@ def rows_of(parameters: Parameters, term: Term) -> TermRows:
     own = parameters.coordinates(parents(parameters.model, [term.dist]))
     count = int(np.isin(own, parameters.core).sum())
     positions, first = np.unique(term.rows(parameters.model), return_index=True)
+    remoteness = np.zeros(positions.size)
     if term.latent:
-        return TermRows(positions, np.ones(positions.size, dtype=bool), count, True)
+        return TermRows(positions, np.ones(positions.size, dtype=bool), remoteness, count, True)
+    for column in sensitivities(parameters, term):
+        remoteness = np.maximum(remoteness, abs(column[first]))
+    if np.median(remoteness) > _REMOTE:  # a basis of narrow functions, and no covariates
+        remoteness[:] = 0
     values = evaluate([term.values])[0][first].reshape(positions.size, -1)
-    return TermRows(positions, np.all([plausible(x) for x in values.T], axis=0), count, False)
+    usable = np.all([plausible(x) for x in values.T], axis=0)
+    return TermRows(positions, usable, remoteness, count, False)
 
 
 class SubsetLikelihood:

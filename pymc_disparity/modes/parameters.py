@@ -27,6 +27,8 @@ class Parameters:
     ----------
     positions
         Each continuous variable's coordinates.
+    inputs
+        What stands for each of them in a graph.
     effects
         The coordinates of random effects.
     core
@@ -35,7 +37,7 @@ class Parameters:
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
-        self.vector = pt.vector("vector", dtype="float64")
+        self.inputs: list[TensorVariable] = []
         self.positions: dict[TensorVariable, Array] = {}
         self._pieces: dict[TensorVariable, TensorVariable] = {}
         point, starts, size = model.initial_point(random_seed=0), [np.zeros(0)], 0
@@ -45,8 +47,8 @@ class Parameters:
             if not value.dtype.startswith("float"):
                 self._pieces[value] = like(value, start)
                 continue
-            piece = self.vector[size : size + start.size].reshape(start.shape)
-            self._pieces[value] = like(value, pt.specify_shape(piece, start.shape))
+            self.inputs.append(pt.tensor(dtype="float64", shape=start.shape))
+            self._pieces[value] = like(value, self.inputs[-1])
             self.positions[rv] = np.arange(size, size + start.size)
             starts.append(start.ravel())
             size += start.size
@@ -66,16 +68,22 @@ class Parameters:
         return np.concatenate([np.zeros(0, dtype=np.int64), *own])
 
     def express(self, graphs: Sequence[Any]) -> list[TensorVariable]:
-        """Return graphs in the model's variables, or in their values, as graphs in the vector."""
+        """Return graphs in the model's variables, or in their values, as graphs in ``inputs``."""
         return substitute(self.model.replace_rvs_by_values(graphs), self._pieces)
+
+    def split(self, vector: Array) -> list[Array]:
+        """Return the value of each of ``inputs``."""
+        pairs = zip(self.inputs, self.positions.values(), strict=True)
+        return [vector[own].reshape(x.type.shape) for x, own in pairs]
 
     def point(self, vector: Array) -> dict[str, Array]:
         """Return the continuous free variables, on their own scales."""
-        return dict(zip((rv.name for rv in self.positions), self._constrain(vector), strict=True))
+        values = self._constrain(*self.split(vector))
+        return dict(zip((rv.name for rv in self.positions), values, strict=True))
 
     def everything(self, vector: Array) -> dict[str, Array]:
         """Return what ``pm.find_MAP`` does: transformed values and deterministics too."""
-        return dict(zip(self._outputs, self._expand(vector), strict=True))
+        return dict(zip(self._outputs, self._expand(*self.split(vector)), strict=True))
 
     @property
     def vector_graph(self) -> TensorVariable:
@@ -92,11 +100,11 @@ class Parameters:
 
     @cached_property
     def _expand(self) -> Evaluator:
-        return Evaluator([self.vector], substitute(list(self._outputs.values()), self._pieces))
+        return Evaluator(self.inputs, substitute(list(self._outputs.values()), self._pieces))
 
     @cached_property
     def _constrain(self) -> Evaluator:
-        return Evaluator([self.vector], self.express(list(self.positions)))
+        return Evaluator(self.inputs, self.express(list(self.positions)))
 
 
 def random_effects(model: pm.Model) -> set[TensorVariable]:

@@ -1,13 +1,15 @@
 """The modes of a D-posterior, found by climbing from many starts."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 from pytensor.gradient import NullTypeGradError
+from scipy import special
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity._warnings import warn
 from pymc_disparity.modes.mean_field import MeanField
 from pymc_disparity.modes.objectives import SubsetLikelihood, log_posterior, rows_of
@@ -23,6 +25,9 @@ _GAIN, _HIERARCHICAL_GAIN = 1e-2, 0.2
 _SAME_PLACE, _SHALLOW = 1.0, 0.1
 # The volume of a mode takes one gradient to a coordinate, up to this many.
 _LARGEST_HESSIAN = 200
+# The search ends early if each term has so many rows, and this share of them lie within so many
+# sds, and their Kolmogorov distance from the model is below either bound (the second over √n).
+_FEWEST_ROWS, _BULK, _FAR, _CLOSE, _CLOSE_BY_CHANCE = 150, 0.8, 4.0, 0.03, 1.1
 
 
 class Mode(NamedTuple):
@@ -41,8 +46,8 @@ class ModeSearch:
         self.hierarchical = bool(self.parameters.effects.size)
         self.mean_field = MeanField(self.size, self.parameters.effects)
         self.modes: list[Mode] = []
-        self._terms = terms_of(model)
-        self._sources = [rows_of(self.parameters, term) for term in self._terms]
+        self.terms = terms_of(model)
+        self.sources = [rows_of(self.parameters, term) for term in self.terms]
         self._log_posterior = log_posterior(self.parameters, prior)
         self._objective = self.mean_field(self.height)
 
@@ -56,16 +61,50 @@ class ModeSearch:
 
     @np.errstate(all="ignore")
     def run(self, rng: np.random.Generator, subsets: int | None = None) -> None:
-        """Climb from the ordinary fit and from the best trimmed ones."""
-        likelihood = SubsetLikelihood(self.parameters, self._terms, self.prior)
-        starts = Starts(self.parameters, self.mean_field, likelihood, self._sources)
-        for start in starts.candidates(self.height, subsets, rng):
+        """Climb from the ordinary fit and from the best trimmed ones.
+
+        One remote covariate would spoil every fit's metric, so such rows are left out at first.
+        """
+        near = [source.near() for source in self.sources]
+        sizes = [source.positions.size for source in near]
+        enough = self._is_explained if subsets is None and min(sizes) >= _FEWEST_ROWS else None
+        starts = Starts(self.parameters, self.mean_field, self._likelihood, near)
+        for start in starts.candidates(self.height, subsets, rng, enough):
             self._add_mode(start.vector, start.metric)
+        if sizes != [source.positions.size for source in self.sources]:
+            starts = replace(starts, sources=self.sources)
+            done = enough is not None and enough()
+            for start in (
+                [starts.ordinary()] if done else starts.candidates(self.height, subsets, rng)
+            ):
+                self._add_mode(start.vector, start.metric)
         chosen = any(
             value is not None for value in self.parameters.model.rvs_to_initial_values.values()
         )
         if chosen or not self.modes:
             self.mode_above(self.parameters.start)
+
+    @cached_property
+    def _likelihood(self) -> SubsetLikelihood:
+        return SubsetLikelihood(self.parameters, self.terms, self.prior)
+
+    @cached_property
+    def _scores(self) -> Evaluator:
+        graphs = self.parameters.express([term.scores for term in self.terms])
+        return Evaluator(self.parameters.inputs, graphs)
+
+    def _is_explained(self) -> bool:
+        """Return whether, at the best mode, nearly all values look like draws from their terms."""
+        if not self.modes:
+            return False
+        for scores in self._scores(*self.parameters.split(self.modes[0].optimum.vector)):
+            bulk = np.sort(special.ndtr(scores[abs(scores) < _FAR]))
+            if bulk.size < _BULK * scores.size:
+                return False
+            distance = abs(bulk - (np.arange(bulk.size) + 0.5) / bulk.size).max()
+            if distance > max(_CLOSE, _CLOSE_BY_CHANCE / np.sqrt(bulk.size)):
+                return False
+        return True
 
     @np.errstate(all="ignore")
     def mode_above(self, vector: Array) -> Mode | None:

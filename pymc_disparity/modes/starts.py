@@ -3,9 +3,9 @@
 The scheme is that of Rousseeuw and Van Driessen's FAST-LTS, with log densities for residuals.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -30,6 +30,8 @@ _POOL = 1000
 # The share of rows kept, in turn. The smaller lets a large minority show its rival mode.
 _SHARES = (0.5, 0.5, 0.35)
 _CONCENTRATIONS = 2
+# Those of a dozen subsets, which find the bulk of data that have few outliers.
+_FIRST_FITS = 26
 # Fits to subsets only have to rank the rows.
 _ROUGH_STEPS, _ROUGH_SLOPE, _ROUGH_GAIN = 20, 0.3, 0.5
 # Two fits that keep mostly the same rows lead to the same mode.
@@ -51,33 +53,57 @@ class Starts:
     sources: Sequence[TermRows]
 
     def candidates(
-        self, posterior: Objective, subsets: int | None, rng: np.random.Generator
+        self,
+        posterior: Objective,
+        subsets: int | None,
+        rng: np.random.Generator,
+        enough: Callable[[], bool] | None = None,
     ) -> Iterator[Optimum]:
-        """Yield the best trimmed fits that differ, and then the ordinary fit."""
+        """Yield the best trimmed fits that differ, and the ordinary fit.
+
+        After a first few, ``enough`` may say that the modes found leave no room for another.
+        """
         size, core = self.parameters.start.size, self.parameters.core
-        ordinary = self._ordinary()
+        ordinary = self.ordinary()
         pools = [rng.permutation(source.positions)[:_POOL] for source in self.sources]
         if core.size < size:
             yield self._release(self._release(ordinary, _LATENT_SHARE), _SHARES[0])
-        fits = list(self._trimmed(ordinary, pools, subsets, rng)) if core.size else []
-        fits.sort(key=lambda fit: -posterior(fit.vector)[0])
+        trimmed = self._trimmed(ordinary, pools, subsets, rng) if core.size else iter(())
+        fits = [(posterior(fit.vector)[0], fit) for fit in islice(trimmed, _FIRST_FITS)]
         chosen: list[Array] = []
-        for fit in fits:
+        if enough is not None:
+            yield from islice(self._distinct(fits, ordinary, pools, chosen), 1)
+            yield ordinary
+            if enough():
+                return
+        fits += [(posterior(fit.vector)[0], fit) for fit in trimmed]
+        finalists = _FINALISTS if core.size == size else _HIERARCHICAL_FINALISTS
+        yield from islice(self._distinct(fits, ordinary, pools, chosen), finalists)
+        if enough is None:
+            yield ordinary
+
+    def _distinct(
+        self,
+        fits: list[tuple[float, Optimum]],
+        ordinary: Optimum,
+        pools: list[Array],
+        chosen: list[Array],
+    ) -> Iterator[Optimum]:
+        """Yield the fits, highest first, that keep other rows than those ``chosen`` so far."""
+        size = self.parameters.start.size
+        for _, fit in sorted(fits, key=lambda pair: -pair[0]):
             best = self._best(fit.vector, pools, _SHARES[0])
             kept = np.concatenate(
                 [np.isin(pool, own) for pool, own in zip(pools, best, strict=True)]
             )
             if any(other[kept].mean() > _SAME_ROWS for other in chosen):
                 continue
+            chosen.append(kept)
             vector = np.concatenate([fit.vector, ordinary.vector[size:]])
             start = Optimum(vector, fit.height, ordinary.metric)
-            yield self._release(start, _SHARES[0]) if core.size < size else start
-            chosen.append(kept)
-            if len(chosen) == (_FINALISTS if core.size == size else _HIERARCHICAL_FINALISTS):
-                break
-        yield ordinary
+            yield self._release(start, _SHARES[0]) if self.parameters.core.size < size else start
 
-    def _ordinary(self) -> Optimum:
+    def ordinary(self) -> Optimum:
         """Fit every row but the sentinels and those that the family cannot produce."""
         start, subsets = self.parameters.start, []
         logps = self.likelihood.pointwise(start, [source.positions for source in self.sources])

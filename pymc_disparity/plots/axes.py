@@ -7,7 +7,7 @@ import numpy as np
 from pymc_disparity._graph import Array
 
 # More panels than this cannot be read in one figure.
-_MOST_PANELS = 24
+MOST_PANELS = 24
 _COLUMNS = 3
 _PANEL_INCHES = (3.6, 2.8)
 _SINGLE_INCHES = (6.4, 3.6)
@@ -28,7 +28,7 @@ def one_axes(ax: Any) -> Any:
     return panels(ax, 1)[0]
 
 
-def panels(ax: Any, count: int) -> Array:
+def panels(ax: Any, count: int, columns: int = _COLUMNS) -> Array:
     """Return a flat array of so many axes: those given, or those of a new figure."""
     if not count:
         raise ValueError("there is nothing to plot, as the variables are empty")
@@ -39,13 +39,8 @@ def panels(ax: Any, count: int) -> Array:
         if given.size < count:
             raise ValueError(f"ax holds {given.size} axes, but there are {count} panels to draw")
         return given[:count]
-    if count > _MOST_PANELS:
-        raise ValueError(
-            f"there are {count} scalars to plot, and a figure holds {_MOST_PANELS}; choose some "
-            "with var_names, or pass as many axes as ax"
-        )
-    columns = min(count, _COLUMNS)
+    columns = min(count, columns)
     rows = -(-count // columns)
-    size = _SINGLE_INCHES if count == 1 else np.multiply(_PANEL_INCHES, (columns, rows))
+    size = np.multiply(_SINGLE_INCHES if columns == 1 else _PANEL_INCHES, (columns, rows))
     figure = _pyplot().figure(figsize=tuple(size), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])

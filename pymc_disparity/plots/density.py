@@ -12,7 +12,7 @@ from pymc_disparity.families.support import LARGEST_VALUE
 from pymc_disparity.kde.estimate import middle
 from pymc_disparity.kde.spread import robust_spread
 from pymc_disparity.plots.axes import one_axes
-from pymc_disparity.posterior.lookup import fitted_model, one_term
+from pymc_disparity.posterior.lookup import fit_of, one_term
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.term import Term
 
@@ -42,7 +42,7 @@ def plot_density(
     ----------
     idata : InferenceData or DataTree
         The result of sampling ``model``.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         By default that of the enclosing ``with`` block.
     var_name : str, optional
         The term; by default the only one, or the only observed one.
@@ -57,7 +57,7 @@ def plot_density(
     -------
     matplotlib.axes.Axes
     """
-    model = fitted_model(idata, model)
+    idata, model = fit_of(idata, model)
     term = one_term(model, var_name)
     if not isinstance(num_samples, Integral) or num_samples < 1:
         raise ValueError(f"num_samples must be a positive integer, not {num_samples!r}")

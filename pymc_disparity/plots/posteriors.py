@@ -8,11 +8,12 @@ from scipy.stats import gaussian_kde
 
 from pymc_disparity._graph import Array
 from pymc_disparity.diagnostics.compare import paired_draws
-from pymc_disparity.plots.axes import panels
+from pymc_disparity.plots.axes import MOST_PANELS, panels
 from pymc_disparity.posterior.draws import SAMPLE_DIMS
 from pymc_disparity.posterior.labels import components
 
 _GRID_POINTS = 200
+_USUAL_PANELS = 12
 # On an axis this many times as long as the range of its draws, a density is a mere line.
 _LONGEST_AXIS = 100
 # Whole numbers with a wider range are drawn as a density, as are doubles too large for a fraction.
@@ -31,7 +32,8 @@ def plot_posteriors(
     ordinary, robust : InferenceData or DataTree
         The results of sampling the ordinary model and the one with disparity terms.
     var_names : str or sequence of str, optional
-        The variables to show; by default all that both hold.
+        The variables to show. By default those that both hold, without the longest arrays if there
+        are more than 12 scalars. Of more than 24, the 12 that differ most are shown.
     ax : matplotlib.axes.Axes or array of them, optional
         One to a scalar.
 
@@ -41,10 +43,21 @@ def plot_posteriors(
         Flat, one to a scalar.
     """
     first, second = {}, {}
-    for pair in paired_draws(ordinary, robust, var_names):
+    pairs = paired_draws(ordinary, robust, var_names)
+    sizes = [own[0, 0].size for _, own in pairs]
+    if var_names is None and ax is None:
+        fits = np.cumsum(np.sort(sizes)) <= _USUAL_PANELS
+        pairs = [pairs[i] for i in np.sort(np.argsort(sizes, kind="stable")[: max(fits.sum(), 1)])]
+    for pair in pairs:
         first.update(components(pair[0], SAMPLE_DIMS))
         second.update(components(pair[1], SAMPLE_DIMS))
+    total = len(second)
+    if ax is None and total > MOST_PANELS:
+        labels = sorted(second, key=lambda label: -_gap(first[label], second[label]))
+        second = {label: second[label] for label in labels[:_USUAL_PANELS]}
     axes = panels(ax, len(second))
+    if len(second) < total:
+        axes[0].figure.suptitle(f"The {len(second)} of {total} that differ most")
     for panel, label in zip(axes, second, strict=True):
         usual, own = first[label], second[label]
         off_scale = np.ptp(np.concatenate([usual, own])) > _LONGEST_AXIS * np.ptp(own) > 0
@@ -60,6 +73,10 @@ def plot_posteriors(
         if off_scale or panel is axes[0]:
             panel.legend(frameon=False, fontsize="small")
     return axes
+
+
+def _gap(usual: Array, own: Array) -> float:
+    return float(np.nan_to_num(abs(usual.mean() - own.mean()) / (own.std() or np.inf)))
 
 
 def _marginal(ax: Any, draws: Array, colour: str, label: str) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_disparity._graph import Array
-from pymc_disparity.plots.axes import one_axes
+from pymc_disparity.plots.axes import one_axes, panels
 from pymc_disparity.posterior.labels import per_value, texts_of
 from pymc_disparity.posterior.lookup import as_names
 
@@ -29,14 +29,14 @@ def plot_weights(
     threshold: float = 0.5,
     ax: Any = None,
 ) -> Any:
-    """Plot the outlier weights of one term, and name the lowest.
+    """Plot the outlier weights of each term, and name the lowest.
 
     Parameters
     ----------
     weights : xarray.Dataset or xarray.DataArray
         From :func:`outlier_weights`.
     var_name : str, optional
-        The term, if there are several.
+        The term; by default all, one below the other.
     groups : str or array_like, optional
         A dimension of the weights, or a label for each value, by which to arrange them.
     threshold : float, default 0.5
@@ -46,7 +46,14 @@ def plot_weights(
     Returns
     -------
     matplotlib.axes.Axes
+        Or an array of them, one to a term.
     """
+    several = isinstance(weights, xr.Dataset) and len(weights) > 1 and "draw" not in weights.dims
+    if several and var_name is None and groups is None:
+        axes = panels(ax, len(weights), columns=1)
+        for name, own in zip(weights.data_vars, axes, strict=True):
+            plot_weights(weights, str(name), threshold=threshold, ax=own)
+        return axes
     array = _one_array(weights, var_name)
     if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
         raise ValueError(f"threshold must be a number from 0 to 1, not {threshold!r}")

@@ -2,7 +2,6 @@
 
 import warnings
 
-import arviz as az
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
@@ -13,7 +12,7 @@ from pymc_disparity._graph import Array
 # Fewer draws leave too short a tail to fit a Pareto distribution to.
 FEWEST_DRAWS = 100
 # Weights at most this many times their mean are harmless, whatever the shape of their tail.
-_HARMLESS_WEIGHT = 3.0
+HARMLESS_WEIGHT = 3.0
 
 
 def good_k(draws: int) -> float:
@@ -42,11 +41,13 @@ def smoothed(log_ratios: Array) -> tuple[Array, float]:
 
 def harmless(log_ratios: Array) -> bool:
     """Return whether the ratios are so even that their Pareto k would describe mere ripples."""
-    return bool(_HARMLESS_WEIGHT * np.exp(log_ratios - log_ratios.max()).mean() >= 1)
+    return bool(HARMLESS_WEIGHT * np.exp(log_ratios - log_ratios.max()).mean() >= 1)
 
 
 def error_of_mean(draws: Array) -> Array:
     """Return the Monte Carlo standard error of the mean of an array (chains, draws, ...)."""
+    import arviz as az
+
     spread = draws.std(axis=(0, 1))
     # ArviZ takes a range below 1e-15 for a constant, whatever the unit.
     standard = (draws - draws.mean(axis=(0, 1))) / np.where(spread > 0, spread, 1.0)
@@ -58,6 +59,8 @@ def error_of_mean(draws: Array) -> Array:
 
 def largest_rhat(draws: Array) -> float:
     """Return the largest R-hat of an array (chains, draws, ...)."""
+    import arviz as az
+
     return float(np.max(az.rhat(_dataset(draws))["x"].values))
 
 

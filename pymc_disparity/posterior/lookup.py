@@ -1,24 +1,34 @@
 """Finding the model, the terms and the variables that a diagnostic is asked about."""
 
 from collections.abc import Collection, Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import pymc as pm
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import MODEL
+from pymc_disparity._compat.bambi import as_sampled, backend_model, by_bambi, is_bambi
+from pymc_disparity._compat.results import group_of
+from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.draws import posterior_of
 from pymc_disparity.terms.settle import settled
 from pymc_disparity.terms.term import Term, terms_of
 
 # The attribute of a posterior that names the latent terms, if `sample` settled any of them.
 SETTLED = "disparity_settled"
+_RECORDS = ("sample_stats", "observed_data", "constant_data")
 
 
 def model_of(model: Any) -> pm.Model:
     """Return the model given, or the one of the enclosing ``with`` block."""
     if model is None:
         model = pm.Model.get_context(error_if_none=False)
+    if is_bambi(model):
+        raise TypeError(
+            "model is a bambi.Model, which is fitted by disp.robustify_bambi(model).fit(); "
+            "disp.robustify(model, name) gives its PyMC model"
+        )
     if not isinstance(model, MODEL):
         given = "none was given" if model is None else f"not a {type(model).__name__}"
         raise TypeError(
@@ -28,10 +38,22 @@ def model_of(model: Any) -> pm.Model:
     return model.root
 
 
-def fitted_model(idata: Any, model: Any) -> pm.Model:
-    """Return the model as it was sampled: `sample` may have settled its latent terms."""
-    model = model_of(model)
-    return settled(model) if SETTLED in posterior_of(idata).attrs else model
+def fit_of(idata: Any, model: Any) -> tuple[Any, pm.Model]:
+    """Return a result and its model as they were sampled.
+
+    `sample` may have settled the model's latent terms, and Bambi rewrites its draws.
+    """
+    pymc_model = backend_model(model) if is_bambi(model) else model_of(model)
+    posterior = posterior_of(idata)
+    if by_bambi(posterior) and is_bambi(model):
+        groups = {name: group_of(idata, name) for name in _RECORDS}
+        idata = SimpleNamespace(posterior=as_sampled(model, posterior), **groups)
+    elif by_bambi(posterior) and any(str(name).endswith("Intercept") for name in posterior):
+        warn(
+            "These draws are from Bambi's fit, which moves the intercept away from that of its "
+            "PyMC model unless center_predictors=False. Pass the bambi.Model itself."
+        )
+    return idata, settled(pymc_model) if SETTLED in posterior.attrs else pymc_model
 
 
 def require_terms(model: pm.Model) -> list[Term]:

@@ -19,6 +19,7 @@ from pymc_disparity.inputs.read import read_latent, read_observed
 from pymc_disparity.inputs.record import Inputs, Pilot
 from pymc_disparity.terms import latent, watch
 from pymc_disparity.terms.description import Description
+from pymc_disparity.terms.display import show_terms
 from pymc_disparity.terms.observed import mark
 from pymc_disparity.terms.term import UNCENTRED, is_term
 
@@ -37,6 +38,7 @@ def observe(
         if dim not in place.model.dim_lengths:
             place.model.add_coord(dim, length=length)
     potential = mark(logp, description, inputs.dist, inputs.data, unchanged)
+    show_terms(place.model.root)
     return pm.Potential(place.name, potential, model=place.model)
 
 

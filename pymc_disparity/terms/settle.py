@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_disparity._copy import ModelCopy, Swap
+from pymc_disparity._graph import Array
 from pymc_disparity.forms import as_vectors
 from pymc_disparity.inputs.place import Place
 from pymc_disparity.inputs.probe import shape_of
@@ -71,3 +72,17 @@ def _observed(copy: ModelCopy, original: Any, clone: Any) -> Any:
     place = Place(copy.model, original.name, copy.dims(original), sized=True)
     observe(place, clone.owner.inputs[0], clone.owner.op.description.options, data)
     return StandIn(original.name)(data)
+
+
+def without_rows(model: pm.Model, term: Term, rows: Array) -> pm.Model:
+    """Return a copy in which the observations at these flat positions have no weight."""
+    shape, options = term.shape(model), term.description.options
+    weights = ~np.isin(np.arange(np.prod(shape)).reshape(shape), rows)
+    weights = weights * (1.0 if options.weights is None else options.weights)
+
+    def swap(copy: ModelCopy, original: Any, clone: Any) -> Any:
+        node, place = clone.owner, Place(copy.model, term.name, term.description.dims, sized=True)
+        own = replace(options, weights=weights)
+        return observe(place, node.op.distribution(node), own, node.inputs[1])
+
+    return ModelCopy(model, {term.variable: swap}).run()

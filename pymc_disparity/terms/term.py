@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, require
 from pymc_disparity.families.law import Law
+from pymc_disparity.families.residuals import standard_residuals
+from pymc_disparity.families.support import scale_of
 from pymc_disparity.forms import Form
+from pymc_disparity.forms.residual import finite
 from pymc_disparity.inputs.layout import Layout
 from pymc_disparity.inputs.probe import shape_of, without_nans
+from pymc_disparity.kde.quadrature import golden_sequence
 from pymc_disparity.terms.description import Description
 from pymc_disparity.terms.latent import LatentTerm, factor_of
 from pymc_disparity.terms.observed import ObservedTerm
@@ -65,6 +70,16 @@ class Term:
     def layout(self) -> Layout:
         """What becomes of each unit."""
         return self.description.layout
+
+    @property
+    def scores(self) -> TensorVariable:
+        """Φ⁻¹(F(value)) for each of ``values``, which is standard normal if the model is right."""
+        law, values = self.law, self.values
+        if (own := self.form.scores(law, values)) is not None:
+            return own
+        # Each count is spread over its step of the distribution function.
+        jitter = golden_sequence(pt.arange(values.shape[0]), 0.5) if law.discrete else None
+        return standard_residuals(law, scale_of(law.dist)[0], finite(values), jitter)[0]
 
     def shape(self, model: pm.Model) -> tuple[int, ...]:
         """Return the present shape of the units."""

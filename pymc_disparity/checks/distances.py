@@ -1,0 +1,46 @@
+"""Distances that a minority of far points cannot mask.
+
+They rest on Rousseeuw and Van Driessen's FAST-MCD: the half of the points whose covariance has the
+least determinant, found by concentration steps from random starts.
+"""
+
+import numpy as np
+from scipy import special
+
+from pymc_disparity._graph import Array
+
+_STARTS, _FINALISTS, _POOL = 300, 10, 300
+# Keeps a half that lies in a plane from having no inverse. Columns have a spread of about 1.
+_RIDGE = 1e-4
+_INLIERS = 0.975
+
+
+def robust_distances(points: Array) -> Array:
+    """Return each row's squared distance, which is about χ² for normal points."""
+    rng, size = np.random.default_rng(0), points.shape[1]
+    pool = points[rng.permutation(len(points))[:_POOL]]
+    half = (len(pool) + size + 1) // 2
+    subsets = np.argsort(rng.random((_STARTS, len(pool))), axis=1)[:, : size + 1]
+    # Where there are many columns, few random starts are clean; the medians' neighbours may be.
+    subsets[0] = np.argsort((pool**2).sum(axis=1))[: size + 1]
+    for step in range(12):
+        distances, volumes = _distances(pool[subsets], pool)
+        distances = distances[np.argsort(volumes)[: _FINALISTS if step > 1 else None]]
+        subsets = np.argsort(distances, axis=1)[:, :half]
+    distances = _consistent(_distances(pool[subsets[:1]], points)[0][0], size)
+    inliers = points[distances <= special.chdtri(size, 1 - _INLIERS)]
+    return _consistent(_distances(inliers[None], points)[0][0], size)
+
+
+def _distances(samples: Array, points: Array) -> tuple[Array, Array]:
+    """Return the points' squared distances under each sample, and its log determinant."""
+    means = samples.mean(axis=1, keepdims=True)
+    centred = samples - means
+    variances, axes = np.linalg.eigh(centred.transpose(0, 2, 1) @ centred / samples.shape[1])
+    variances = abs(variances) + _RIDGE
+    whitened = (points - means) @ (axes / np.sqrt(variances)[:, None])
+    return (whitened**2).sum(axis=-1), np.log(variances).sum(axis=-1)
+
+
+def _consistent(distances: Array, size: int) -> Array:
+    return np.asarray(distances * special.chdtri(size, 0.5) / max(np.median(distances), _RIDGE))

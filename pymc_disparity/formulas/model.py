@@ -1,0 +1,108 @@
+"""A Bambi model that keeps its ordinary PyMC model to predict with, and samples a robust one."""
+
+from copy import copy
+from typing import Any
+
+import bambi as bmb
+from bambi.backend import PyMCModel
+
+from pymc_disparity._compat.bambi import components_of, copied, name_of, response_of
+from pymc_disparity._warnings import warn
+from pymc_disparity.formulas.priors import rescale
+from pymc_disparity.sampling import sample
+from pymc_disparity.transform import robustify
+
+
+class RobustBackend(PyMCModel):
+    """Bambi's back end. ``robust`` is its model with the terms swapped."""
+
+    robust: Any
+
+    def run(self, *arguments: Any, inference_method: str = "pymc", **options: Any) -> Any:
+        """Sample, as Bambi's own does."""
+        if inference_method.lower() in ("vi", "laplace"):
+            raise ValueError(
+                f"inference_method={inference_method!r} may settle on the outliers, and cannot be "
+                "checked; use 'pymc', 'nutpie', 'numpyro' or 'blackjax'"
+            )
+        return super().run(*arguments, inference_method=inference_method, **options)
+
+    def _run_mcmc(
+        self,
+        omit_offsets: bool,
+        include_response_params: bool,
+        sampler_backend: str,
+        **options: Any,
+    ) -> Any:
+        # Bambi computes the family's parameters at each row afterwards, if they are wanted.
+        rowwise = [
+            x for x in self.robust.deterministics if x.name in self.spec.family.likelihood.params
+        ]
+        names = [x.name for x in self.robust.unobserved_RVs if x not in rowwise]
+        options = {name: value for name, value in options.items() if value is not None}
+        idata = sample(model=self.robust, var_names=names, nuts_sampler=sampler_backend, **options)
+        return self._clean_results(idata, omit_offsets, include_response_params)
+
+
+class RobustModel(bmb.Model):
+    """A ``bambi.Model`` in which the terms named in ``swapped`` are disparities."""
+
+    swapped: list[str]
+    disparity_options: dict[str, Any]
+
+    @classmethod
+    def like(cls, model: Any, var_names: Any, options: dict[str, Any]) -> "RobustModel":
+        """Return the built, robust copy of a model."""
+        if isinstance(model, cls):
+            raise ValueError("this model is robust already; name all its terms in one call")
+        robust = copied(model)
+        robust.__class__, robust.disparity_options = cls, options
+        names = [response_of(model).name] if var_names is None else var_names
+        robust.swapped = [names] if isinstance(names, str) else list(names)
+        rescale(robust)
+        robust.build()
+        return robust
+
+    def build(self) -> None:
+        """Build the ordinary PyMC model, and the robust one from it."""
+        self.backend = backend = RobustBackend()
+        backend.build(self)
+        names = [self._variable(name) for name in self.swapped]
+        backend.robust = robustify(backend.model, names, **self.disparity_options)
+        self.built = True
+
+    def _variable(self, name: str) -> str:
+        """Return the name in PyMC of the response or a group term."""
+        parts = components_of(self).values()
+        groups = [x for part in parts for x in getattr(part, "group_specific_terms", {}).values()]
+        for term in (terms := [response_of(self), *groups]):
+            # A response may be written as a call, such as censored(time, status).
+            inner = term.name.partition("(")[2].partition(",")[0] if term is terms[0] else None
+            if str(name).replace(" ", "") in (term.name.replace(" ", ""), term.alias, inner):
+                offsets = f"{name_of(term)}_offset"
+                return offsets if offsets in self.backend.model.named_vars else name_of(term)
+        raise ValueError(
+            f"{name!r} is neither the response nor a group term; choose from "
+            f"{', '.join(repr(term.name) for term in terms)}"
+        )
+
+    def graph(self, *arguments: Any, **options: Any) -> Any:
+        """Draw the model with its disparity terms."""
+        self._check_built()
+        shown = copy(self)
+        shown.backend = copy(self.backend)
+        shown.backend.model = self.backend.robust
+        return bmb.Model.graph(shown, *arguments, **options)
+
+    def compute_log_likelihood(self, *arguments: Any, **options: Any) -> Any:
+        """Compute the ordinary family's log likelihood."""
+        if not self.backend.robust.observed_RVs:
+            warn(
+                "The fit did not use this log likelihood, so az.loo would be wrong with it. Use "
+                "disp.loo(idata, model)."
+            )
+        return super().compute_log_likelihood(*arguments, **options)
+
+    def __str__(self) -> str:
+        kind = self.disparity_options["kind"]
+        return f"{super().__str__()}\n* Disparity terms ({kind}): {', '.join(self.swapped)}"
