@@ -78,7 +78,8 @@ class ModelCopy:
             model.potentials,
         ):
             variables.sort(key=lambda variable: position.get(variable.name, len(position)))
-        for name in ("str_repr", "_repr_latex_"):
+        # Terms give their model its own version of these methods.
+        for name in ("str_repr", "_repr_latex_", "logp"):
             if isinstance(own := getattr(source, name, None), partial):
                 setattr(model, name, partial(own.func, model, **own.keywords))
         model.adopts = True

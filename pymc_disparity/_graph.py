@@ -159,7 +159,10 @@ def substitute(
 
 def clone_node(node: Apply, inputs: list[Any]) -> Apply:
     """Return ``node`` on other inputs that stand for the same values."""
-    if any(new.type != old.type for new, old in zip(inputs, node.inputs, strict=True)):
+    retyped = any(new.type != old.type for new, old in zip(inputs, node.inputs, strict=True))
+    if not isinstance(node, Apply):  # the frozen inner graph of an Op
+        node = Apply(node.op, list(node.inputs), [x.type() for x in node.outputs])
+    if retyped:
         return node.clone_with_new_inputs(inputs, strict=False)
     # Making the node anew would lose static shapes that were read from the old inputs' graphs.
     clone = node.clone()

@@ -97,15 +97,15 @@ def test_the_public_names_are_those_of_the_reference():
     documented = set(re.findall(r"auto\w+:: (?:pymc_disparity\.)?(\w+)", reference))
     visible = {
         name
-        for name, value in vars(disp).items()
-        if not name.startswith("_") and not isinstance(value, ModuleType)
+        for name in dir(disp)
+        if not name.startswith("_") and not isinstance(getattr(disp, name), ModuleType)
     }
     assert visible | {"datasets"} == set(disp.__all__) == documented
 
 
 def test_importing_the_package_loads_no_extra_that_pymc_does_not():
     code = (
-        "import sys, arviz, pymc; before = set(sys.modules); import pymc_disparity; "
+        "import sys, arviz, pymc; before = set(sys.modules); from pymc_disparity import *; "
         "print(*(set(sys.modules) - before))"
     )
     loaded = subprocess.run(

@@ -93,7 +93,9 @@ def findings_of(idata: Any, model: pm.Model, search: ModeSearch | None) -> list[
         findings += _check_term(idata, model, term, search)
         findings += check_effects(many, term)
         findings += check_divergences(idata, many, term)
-    return findings if search is None else [*findings, *check_modes(many, search)]
+    # A collapse has no modes to speak of.
+    collapsed = any(finding.kind == "ties" for finding in findings)
+    return findings if search is None or collapsed else [*findings, *check_modes(many, search)]
 
 
 def _check_term(

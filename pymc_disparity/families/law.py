@@ -20,6 +20,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import LOG_ZERO, Array
 from pymc_disparity.families.registry import Family, family_of
 from pymc_disparity.families.structure import (
+    broadcasting,
     derived,
     rebuilt,
     unbroadcast,
@@ -182,7 +183,9 @@ class Law:
 
     def _apply(self, derive: Any, x: TensorVariable) -> TensorVariable:
         if (parameters := self.parameters) is not None:
-            return derive(rebuilt(self.dist, list(map(_column, parameters))), self._cast(x))
+            return broadcasting(
+                derive, rebuilt(self.dist, list(map(_column, parameters))), self._cast(x)
+            )
         if not varies(self.dist):
             result = self._derive(derive, pt.shape_padright(x.ravel(), self.dist.ndim), single=True)
             return pt.specify_shape(result.reshape(x.shape), x.type.shape)

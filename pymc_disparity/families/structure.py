@@ -10,13 +10,15 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import constant_fold
-from pytensor.graph.basic import Constant
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
+from pytensor.tensor.type_other import NoneConst
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import has_dims, substitute
@@ -84,6 +86,19 @@ def rebuilt(dist: TensorVariable, parameters: Sequence[TensorVariable]) -> Tenso
     return node.op.rebuild_rv(*parameters, size=None)
 
 
+def broadcasting(function: Any, dist: TensorVariable, x: Any) -> TensorVariable:
+    """Apply ``pm.logp`` or the like to a `rebuilt` distribution, at points in any shape."""
+    node = dist.owner
+    if getattr(node.op, "inline_logprob", False):
+        return derived(function, dist, x)
+    if isinstance(node.op, RandomVariable):
+        return function(dist, x)
+    # Some families take a size from their parameters, and PyMC would force the result into it.
+    size = node.op.size_param(node)
+    inputs = [NoneConst if v is size else v for v in node.inputs]
+    return function(Apply(node.op, inputs, [v.type() for v in node.outputs]).outputs[dist.index], x)
+
+
 def without_draws(graph: TensorVariable) -> TensorVariable:
     """Return a log density in which the shapes of distributions are computed, not drawn."""
     shapes = [
@@ -109,8 +124,14 @@ class Template:
         replacements = dict(zip(self.placeholders, parameters, strict=True))
         for root in graph_inputs([graph], blockers=self.placeholders):
             if isinstance(root.type, RandomType):
-                replacements[root] = pytensor.shared(np.random.default_rng())
+                replacements[root] = _new_state(root)
         return substitute([graph], replacements)[0]
+
+
+def _new_state(old: Any) -> Any:
+    if isinstance(old, SharedVariable):
+        return type(old)(type=old.type, value=np.random.default_rng(), strict=False)
+    return pytensor.shared(np.random.default_rng())
 
 
 def cut(dist: TensorVariable) -> tuple[Template, list[Any]]:

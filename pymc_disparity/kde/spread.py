@@ -59,8 +59,10 @@ def spread_of(deviations: np.ndarray) -> float:
     distances = np.abs(deviations)
     if not distances.any():
         return 0.0
-    mad = (np.median(distances) or np.median(distances[distances > 0])) / _NORMAL_MAD
     with np.errstate(over="ignore"):
+        mad = (np.median(distances) or np.median(distances[distances > 0])) / _NORMAL_MAD
+        if np.isinf(mad):
+            return np.inf
         clipped = np.clip(deviations / mad, -_CLIP_IN_MADS, _CLIP_IN_MADS)
     lower, upper = np.quantile(clipped, [0.25, 0.75])
     from_iqr = (upper - lower) / _NORMAL_IQR or np.inf

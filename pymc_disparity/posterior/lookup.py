@@ -9,6 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import MODEL
 from pymc_disparity._compat.bambi import as_sampled, backend_model, by_bambi, is_bambi
+from pymc_disparity._compat.dims import lower_potentials
 from pymc_disparity._compat.results import group_of
 from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.draws import posterior_of
@@ -35,6 +36,8 @@ def model_of(model: Any) -> pm.Model:
             f"model must be the pm.Model that was sampled ({given}); pass model=, or call this "
             "inside its with block"
         )
+    # PyMC's own copies lose what a term did to its model.
+    lower_potentials(model.root)
     return model.root
 
 

@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 import pymc as pm
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat.dims import lower_potentials
 from pymc_disparity._warnings import naming, warn
+from pymc_disparity.families.structure import cut
 from pymc_disparity.families.support import is_random
 from pymc_disparity.forms import build_form
 from pymc_disparity.inputs.options import Options
@@ -39,7 +40,9 @@ def observe(
             place.model.add_coord(dim, length=length)
     potential = mark(logp, description, inputs.dist, inputs.data, unchanged)
     show_terms(place.model.root)
-    return pm.Potential(place.name, potential, model=place.model)
+    potential = pm.Potential(place.name, potential, model=place.model)
+    lower_potentials(place.model.root)
+    return potential
 
 
 def latent_variable(
@@ -52,7 +55,8 @@ def latent_variable(
         description, _ = _build(inputs)
     _warn(place, inputs)
     # A copy with its own random state, in case the same dist serves several terms.
-    own = inputs.dist if place.sized else change_dist_size(inputs.dist, (), expand=True)
+    template, parameters = cut(inputs.dist)
+    own = inputs.dist if place.sized else template.fill(template.dist, parameters)
     return latent.wrap(own, description), inputs.dims
 
 

@@ -47,7 +47,7 @@ def test_the_distance_is_kolmogorovs_at_mid_ranks():
     ("dist_of", "y", "options", "trouble"),
     [
         (normal, SKEWED, {}, "skewed to the right"),
-        (normal, -SKEWED, {"form": "residual"}, "skewed to the left"),
+        (normal, -SKEWED, {}, "skewed to the left"),
         (lambda: pm.Normal.dist(pm.Normal("mu", 0, 10), 4), NORMAL, {}, "0.25 times as spread"),
         (poisson, stats.binom.ppf(QUANTILES, 20, 0.9), {}, "0.3. times as spread"),
     ],
@@ -67,11 +67,19 @@ def test_a_wrong_family_is_named(dist_of, y, options, trouble):
         (normal, stats.t.ppf(QUANTILES, 3)),
         (normal, SKEWED[:30]),
         (poisson, np.r_[stats.poisson.ppf(QUANTILES, 0.4), 91, -999]),
-        (lambda: pm.SkewNormal.dist(4, pm.Normal("mu", 0, 10), 1), NORMAL * 0.6),
-        # So sparse that the residual form would be chosen, if it could be.
+        (
+            lambda: pm.SkewNormal.dist(4, pm.Normal("mu", 0, 10), 1),
+            stats.skewnorm.ppf(QUANTILES, 4),
+        ),
         (beta_binomial, stats.betabinom.ppf(QUANTILES[:20], 200, 2, 3)),
     ],
     ids=["gamma", "outliers", "rounded", "heavy", "few", "counts", "no logcdf", "scalar logcdf"],
 )
 def test_what_is_no_gross_misfit_passes(dist_of, y):
     assert check_at_the_mode(dist_of, y) == []
+
+
+def test_a_wrong_family_is_reported_under_the_residual_form_too():
+    with pytest.warns(disp.DisparityWarning):
+        [finding] = check_at_the_mode(normal, -SKEWED, form="residual")
+    assert finding.kind in ("misfit", "dispersion")

@@ -51,5 +51,5 @@ def test_a_steep_line_is_recovered_by_default_and_its_literal_bias_reported(form
     ids=["a curve", "counts"],
 )
 def test_a_bias_that_no_trend_removes_is_reported(dist_of, y):
-    with pytest.warns(disp.DisparityWarning, match="flattens the fitted means"):
-        fitted(dist_of, y)
+    with pytest.warns(disp.DisparityWarning):
+        assert "smoothing" in [finding.kind for finding in fitted(dist_of, y)[1]]

@@ -196,10 +196,6 @@ def foreign():
         return pm.Normal("stray")
 
 
-def without_logcdf(a):
-    return pm.CustomDist.dist(a * X, logp=lambda value, mean: -((value - mean) ** 2))
-
-
 @pytest.mark.parametrize("layout", [{"observed": Y}, {"shape": N}], ids=["observed", "latent"])
 @pytest.mark.parametrize(
     ("dist_of", "cause"),
@@ -207,9 +203,8 @@ def without_logcdf(a):
         (lambda a: a, "pm.Normal.dist(mu, sigma) rather than"),
         (lambda a: pm.Normal, "such as pm.Normal.dist(mu, sigma)"),
         (lambda a: a + 1, "such as pm.Normal.dist(mu, sigma)"),
-        (lambda a: pm.MvNormal.dist(np.zeros(N), np.eye(N)), "one term for each coordinate"),
-        (without_logcdf, "logcdf=..."),
-        (lambda a: pm.Censored.dist(pm.Normal.dist(a), lower=0, upper=9), "point masses"),
+        (lambda a: pm.MvNormal.dist(np.zeros(N), np.eye(N)), "one vector of 24"),
+        (lambda a: pm.Dirichlet.dist(np.ones(N)), "ratios to one share as pm.MvNormal"),
         (lambda a: pm.Flat.dist(), "improper"),
         (lambda a: pm.Normal.dist(foreign()), "not a variable of this model"),
         (lambda a: pm.Normal.dist(pm.Normal.dist(a)), "not a variable of this model"),

@@ -20,7 +20,7 @@ def test_the_twin_on_a_subset_is_its_weighted_likelihood():
         beta, z = pm.Normal("beta", shape=2), pm.Normal("z", shape=3)
         rate = pm.Deterministic("rate", pm.math.exp(pm.Data("x", x) @ beta + z[group]))
         disp.NED("y", pm.Poisson.dist(rate), observed=y)
-    twin = SubsetLikelihood(Parameters(model), terms_of(model), prior=True, compiled=False)
+    twin = SubsetLikelihood(Parameters(model), terms_of(model), prior=True)
     vector, rows = rng.normal(size=5), Rows(np.array([7, 2, 11]), np.array([1.0, 2.0, 0.5]))
     pointwise = stats.poisson.logpmf(y, np.exp(x @ vector[:2] + vector[2:][group]))[rows.positions]
     assert twin.pointwise(vector, [rows.positions])[0] == pytest.approx(pointwise)

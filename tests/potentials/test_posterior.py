@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_disparity as disp
 from pymc_disparity._compat import PYMC6
+from pymc_disparity.kde.spread import robust_spread
 
 LIGHT = disp.datasets.newcomb()
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -33,7 +34,8 @@ def exact_moments():
     g = naive.kde(x, LIGHT, bandwidth)
     mu, sigma = np.meshgrid(np.linspace(23, 32, 61), np.linspace(2, 10, 61))
     f = stats.norm.pdf(x, mu[..., None], np.hypot(sigma, bandwidth)[..., None])
-    log_density = -LIGHT.size * (4 - 4 * np.sqrt(f * g).sum(axis=-1) * 0.5)
+    factor = 1 + (bandwidth / robust_spread(LIGHT)) ** 2
+    log_density = -factor * LIGHT.size * (4 - 4 * np.sqrt(f * g).sum(axis=-1) * 0.5)
     weights = np.exp(log_density) * stats.norm.pdf(mu, 25, 10) * stats.norm.pdf(sigma, 0, 10)
     means = {name: np.average(v, weights=weights) for name, v in [("mu", mu), ("sigma", sigma)]}
     return {

@@ -18,9 +18,11 @@ def test_the_literal_forms_keep_their_values(case):
     np.testing.assert_allclose(literal_values(case), LITERAL[case], rtol=1e-8, atol=1e-9)
 
 
-def test_a_stored_result_of_a_changed_term_says_why_its_density_differs():
+def test_a_recorded_density_that_is_not_the_models_may_be_an_earlier_versions():
+    idata = az.from_netcdf(HERE / "format-1.nc")
+    idata.sample_stats["lp"].values *= 1.5
     with pytest.warns(disp.DisparityWarning, match="An earlier version of pymc-disparity may"):
-        disp.outlier_weights(az.from_netcdf(HERE / "format-1.nc"), stored_model())
+        disp.outlier_weights(idata, stored_model())
 
 
 @pytest.mark.filterwarnings("ignore:.*An earlier version")

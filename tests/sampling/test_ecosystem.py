@@ -87,7 +87,7 @@ def test_a_bambi_mixed_model_recovers_its_clean_fit(short):
     clean["y"] = 3 + 2 * clean["x"] + np.repeat(rng.normal(size=10), 12) + rng.normal(size=120)
     corrupted = rng.choice(120, 6, replace=False)
     data = clean.assign(y=clean["y"] + 25 * np.isin(clean.index, corrupted))
-    robust = disp.robustify(bmb.Model("y ~ x + (1|group)", data), "y")
+    robust = disp.robustify(bmb.Model("y ~ x + (1|group)", data, center_predictors=False), "y")
     options = short | {"chains": 1, "tune": 100, "draws": 100, "max_treedepth": 4}
     idata = disp.sample(robust, early_max_treedepth=4, **options)
 

@@ -1,0 +1,21 @@
+"""Gradients for Potentials that depend on ``pymc.dims``, which PyMC lowers only in other terms."""
+
+from functools import partial
+from typing import Any
+
+import pymc as pm
+from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_disparity._graph import has_dims
+
+
+def lower_potentials(model: pm.Model) -> None:
+    """Make ``model.logp`` return plain tensor operations, if its Potentials hold any others."""
+    if isinstance(model, pm.Model) and any(map(has_dims, ancestors(model.potentials))):
+        model.logp = partial(_lowered_logp, model)
+
+
+def _lowered_logp(model: pm.Model, *arguments: Any, **options: Any) -> Any:
+    logp = type(model).logp(model, *arguments, **options)
+    return rewrite_graph(logp, include=("lower_xtensor",), clone=True)
