@@ -17,5 +17,11 @@ def lower_potentials(model: pm.Model) -> None:
 
 
 def _lowered_logp(model: pm.Model, *arguments: Any, **options: Any) -> Any:
-    logp = type(model).logp(model, *arguments, **options)
-    return rewrite_graph(logp, include=("lower_xtensor",), clone=True)
+    return lowered(type(model).logp(model, *arguments, **options))
+
+
+def lowered(graph: Any) -> Any:
+    """Return a graph, or a list of them, without the operations of ``pymc.dims``."""
+    if not any(map(has_dims, ancestors(graph if isinstance(graph, list) else [graph]))):
+        return graph
+    return rewrite_graph(graph, include=("lower_xtensor",), clone=True)

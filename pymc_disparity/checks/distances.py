@@ -22,10 +22,14 @@ def robust_distances(points: Array) -> Array:
     half = (len(pool) + size + 1) // 2
     subsets = np.argsort(rng.random((_STARTS, len(pool))), axis=1)[:, : size + 1]
     # Where there are many columns, few random starts are clean; the medians' neighbours may be.
-    subsets[0] = np.argsort((pool**2).sum(axis=1))[: size + 1]
+    middle = np.median(pool, axis=0)
+    radii = np.linalg.norm(pool - middle, axis=1)
+    subsets[0] = np.argsort(radii)[: size + 1]
     for step in range(12):
         distances, volumes = _distances(pool[subsets], pool)
-        distances = distances[np.argsort(volumes)[: _FINALISTS if step > 1 else None]]
+        # A tight cluster has a small volume too, but its centre lies outside the medians' ball.
+        astray = np.linalg.norm(pool[subsets].mean(axis=1) - middle, axis=1) > np.median(radii)
+        distances = distances[np.lexsort([volumes, astray])[: _FINALISTS if step > 1 else None]]
         subsets = np.argsort(distances, axis=1)[:, :half]
     distances = _consistent(_distances(pool[subsets[:1]], points)[0][0], size)
     inliers = points[distances <= special.chdtri(size, 1 - _INLIERS)]

@@ -32,6 +32,8 @@ _CODE = 40.0
 # Suspects carry the fit if it moves by so many sds without them, and by this share of the noise,
 # and they then lie so many sds from it. Or else if they shrink an sd by this factor.
 _SHIFT, _MATTERS, _RESIDUAL, _SHRINKAGE = 3.0, 0.25, 3.3, 8.0
+# A flagged row that agrees with the others rejoins them, up to this leverage.
+_REJOINS = 9.0
 _MOST_SHOWN = 4
 
 
@@ -48,6 +50,9 @@ def check_leverage(
     design, others = np.column_stack([np.ones(len(design)), design]), kept & ~flagged
     if not flagged.any() or others.mean() < 0.5 * kept.mean() or others.sum() < design.shape[1] + 3:
         return
+    shift, size, residuals, leverages = _without(design, scores, others, term.layout.axis is None)
+    # The distances of a small sample flag good rows too, without which the others say little.
+    others |= kept & (residuals < _RESIDUAL - 1) & (leverages < _REJOINS)
     shift, size, residuals, leverages = _without(design, scores, others, term.layout.axis is None)
     moved = shift > _SHIFT and size > _MATTERS
     codes = remoteness > _CODE

@@ -4,13 +4,15 @@ An outlier's density falls with its distance, which leaves it a faint pull. Over
 outliers at one end of a covariate that adds up.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, leaving_out
+from pymc_disparity.inputs.probe import parents
 from pymc_disparity.ops.residual.outliers import OutlierLaw
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
 from pymc_disparity.terms import Term
@@ -35,7 +37,9 @@ def check_pull(draws: Draws, term: Term, weights: Array) -> Iterator[Finding]:
     if not gross.any() or (cleaned := form.without(term.law, term.values, gross)) is None:
         return
     (changes,) = draws.stack([cleaned - form.logp(term.law, term.values)])
-    names, scores = _standardised(draws)
+    names, scores = _standardised(
+        draws, parents(draws.model, [term.dist]) if term.latent else draws.model.free_RVs
+    )
     if not (names and np.isfinite(changes).all()):
         return
     products = scores * _centred(changes).ravel()[:, None]
@@ -45,21 +49,27 @@ def check_pull(draws: Draws, term: Term, weights: Array) -> Iterator[Finding]:
     worst = int(np.argmax(np.abs(shifts) / limits))
     if abs(shifts[worst]) > limits[worst]:
         rows = np.unique(term.rows(draws.model)[gross])
+        advice = (
+            "Among noisy effects, many outliers let the others' tails pass for outliers too. "
+            "Fit again without the data of the groups that disp.outlier_weights marks."
+            if term.latent
+            else "Many outliers at one end of a covariate keep a faint pull. Fit again with "
+            f"{leaving_out(term, term.shape(draws.model), rows)}."
+        )
         yield Finding(
             "pull",
             term.name,
             f"{term.name!r}: the {gross.sum()} values that the fit discards still pull "
             f"{names[worst]} {'down' if shifts[worst] > 0 else 'up'} by about "
             f"{abs(shifts[worst]):.2g} posterior standard deviations, so its interval may not "
-            "cover. Many outliers at one end of a covariate keep a faint pull. Fit again with "
-            f"{leaving_out(term, term.shape(draws.model), rows)}.",
+            f"cover. {advice}",
         ).about(rows)
 
 
-def _standardised(draws: Draws) -> tuple[list[str], Array]:
+def _standardised(draws: Draws, variables: Sequence[Any]) -> tuple[list[str], Array]:
     """Return the name of each coordinate that varies, and its draws in sds, (draws, names)."""
     names, columns = [], []
-    for rv in draws.model.free_RVs:
+    for rv in variables:
         if rv.name not in draws.posterior:
             continue
         values = draws.posterior[rv.name].transpose(*SAMPLE_DIMS, ...).values

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
@@ -31,6 +34,11 @@ def positional(dist: Any) -> TensorVariable:
     lowered = rewrite_graph(
         substitute([template.dist], inputs)[0].values, include=("lower_xtensor",), clone=True
     )
+    # PyMC does not advance a random state that it has to convert, so every draw would be the same.
+    states = [
+        v for v in ancestors([lowered]) if v.owner and type(v.owner.op).__name__ == "XRNGToRNG"
+    ]
+    [lowered] = substitute([lowered], {v: pytensor.shared(np.random.default_rng()) for v in states})
     [inner] = substitute([lowered], dict(zip(tensors, map(plain, parameters), strict=True)))
     order = list(range(dist.ndim))
     while inner.owner and isinstance(op := inner.owner.op, DimShuffle | SpecifyShape):

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat.dims import lowered
 from pymc_disparity._graph import Array, Evaluator, evaluate, plain
 from pymc_disparity.families.support import LARGEST_VALUE
 from pymc_disparity.forms.pilot import plausible
@@ -28,7 +29,7 @@ def with_gradient(
 ) -> Callable[..., tuple[Any, ...]]:
     """Return a function of the vector and ``inputs``: the first output, its gradient, the rest."""
     height, *others = parameters.express(outputs)
-    height = rewrite_pregrad(height)
+    height = rewrite_pregrad(lowered(height))
     slopes = pt.grad(height, parameters.inputs, disconnected_inputs="ignore")
     evaluator = Evaluator([*parameters.inputs, *inputs], [height, *slopes, *others])
 

@@ -172,7 +172,7 @@ FAR = [
     ("poisson", (60, 3), summed(stats.poisson(3), 60, 1)),
     ("poisson", (1e9, 3), leading(stats.poisson.logpmf(1e9, 3), 0.7 + 3e-9, 1)),
     ("poisson", (1e37, 3), leading(1e37 * (np.log(3e-37) + 1), 0.7, 1)),
-    ("poisson", (0, 40_000), leading(-40_000, 0.3, -1)),
+    ("poisson", (0, 20_000), leading(-20_000, 0.3, -1)),
     ("poisson", (30_000, 40_000), summed(stats.poisson(40_000), 30_000, -1)),
     ("binomial", (9000, 10_000, 0.1), summed(stats.binom(10_000, 0.1), 9000, 1)),
     ("binomial", (10, 10_000, 0.5), summed(stats.binom(10_000, 0.5), 10, -1)),

@@ -12,7 +12,13 @@ from pymc_disparity._compat.bambi import components_of
 from pymc_disparity._compat.results import group_of
 
 bmb = pytest.importorskip("bambi")
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:bambi", "ignore:'sample_new_groups")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:::bambi",
+    "ignore:::formulae",
+    "ignore:'sample_new_groups",
+    "ignore:DataTree.ds",
+    "ignore:.*Pareto k is above",
+)
 
 N, BAD = 120, [3, 17, 40, 66, 90, 111]
 RUN = {"chains": 1, "cores": 1, "random_seed": 1, "progressbar": False, "tune": 250, "draws": 250}
@@ -88,7 +94,10 @@ def test_the_diagnostics_take_the_bambi_model(fitted):
     assert disp.check(idata, model) == []
     scores = disp.loo(idata, model, exclude=weights < 0.1)
     assert scores.n_data_points == N - len(BAD)
-    with pytest.warns(disp.DisparityWarning, match="Pass the bambi.Model itself|another model"):
+    with (
+        pytest.warns(disp.DisparityWarning, match="Pass the bambi.Model itself"),
+        pytest.raises(ValueError, match="no draws"),
+    ):
         disp.outlier_weights(idata, model.backend.robust)
 
 

@@ -137,7 +137,7 @@ def test_large_tables_of_scores_agree_with_small_ones(monkeypatch):
 def rate():
     with pm.Model() as model:
         r = pm.Exponential("r", 0.01)
-        disp.NED("y", pm.Poisson.dist(r), observed=[2, 3, 4] * 30 + [60] * 10)
+        disp.NED("y", pm.Poisson.dist(r), observed=[3] * 90 + [60] * 10)
         pm.Poisson("other", r, observed=[3, 3])
     return model
 
@@ -162,7 +162,7 @@ def test_asking_for_log_likelihoods_keeps_the_draws(rate, short, sampler, tmp_pa
     assert recorded == f"misfit: {caught[-1].message}"
 
 
-@pytest.mark.filterwarnings("ignore:.*do not follow dist")
+@pytest.mark.filterwarnings("ignore:.*do not follow")
 def test_init_never_drops_the_start(rate, short, interpreted):
     with pytest.warns(disp.DisparityWarning, match="'adapt_diag' is used"):
         idata = disp.sample(rate, init="advi+adapt_diag", n_init=500, **short)

@@ -86,7 +86,7 @@ def test_survival_written_by_hand_is_pointed_to_censored():
 def pmd():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        yield pytest.importorskip("pymc.dims")
+        return pytest.importorskip("pymc.dims")
 
 
 @pytest.mark.parametrize("how", ["swapped", "helper"])
@@ -112,5 +112,5 @@ def test_a_model_with_named_axes(pmd, how):
         idata, model=disp.unrobustify(robust), random_seed=0, progressbar=False
     )
     errors = new.posterior_predictive["y"].mean(("chain", "draw")).values - y
-    print(idata.posterior.mean(("chain", "draw")), errors.reshape(10, 9)[1:].mean(0))
+    assert new.posterior_predictive["y"].std("draw").mean() == pytest.approx(0.53, abs=0.1)
     assert errors[8:].std() < 0.7

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_disparity.families.fused.digamma import digamma_less_log
 from pymc_disparity.families.special.incomplete import GAMMA_LIMIT, tail_ratio
 from pymc_disparity.families.special.normal import LOG_2PI, bulk_quantile, scores_and_ratios
-from pymc_disparity.families.tails.parameters import LOG_LARGEST, SMALL_SHAPE
+from pymc_disparity.families.tails.parameters import POISSON_REACH, SMALL_SHAPE
 from pymc_disparity.ops.jit import exp, inlined, log, routine
 
 # Each family's code is its β.
@@ -148,8 +148,9 @@ def _by_fractions(x: Any, shape: Any, y: Any, jitter: Any, beta: int, rows: Any,
     upper, factor, slowed, own = table[5], table[6], table[7], table[8]
     for k in range(size):
         i = rows[k]
-        excess = max(x[i] - LOG_LARGEST, 0.0) if beta == POISSON else 0.0
-        held = LOG_LARGEST + math.log1p(excess) if excess > 0 else x[i]
+        knee = math.log1p(y[i]) + POISSON_REACH if beta == POISSON else math.inf
+        excess = max(x[i] - knee, 0.0)
+        held = knee + math.log1p(excess) if excess > 0 else x[i]
         own[k], slowed[k] = (max(shape[i], SMALL_SHAPE) if beta > 0 else shape[i]), 1 / (1 + excess)
         upper[k], a[k], b[k], side[k], factor[k] = _fraction(held, own[k], y[i], beta)
         # Zero has nothing below it, and its fraction need not converge.

@@ -19,6 +19,7 @@ from pymc_disparity.families.tails.continuous import log_gamma_density
 from pymc_disparity.families.tails.parameters import (
     MAX_SHAPE,
     MIN_SHAPE,
+    POISSON_REACH,
     SMALL_SHAPE,
     TINY,
     clip,
@@ -38,7 +39,7 @@ _TIED = 0.2
 def poisson(x: Any, mu: Any) -> CountTail:
     """Return the tails of a Poisson distribution."""
     x, (log_mu, valid) = as_float(x), log_of(mu)
-    log_mu = saturate(log_mu)
+    log_mu = saturate(log_mu, pt.log1p(x) + POISSON_REACH)
     upper = exceeds(pt.log(x + 0.5), log_mu)
     ratio = gamma_tail_ratio(pt.maximum(x + upper, 1), log_mu, ~upper)
     log_pmf = log_gamma_density(log_mu, x + 1) - log_mu

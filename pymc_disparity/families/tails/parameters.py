@@ -32,6 +32,9 @@ MAX_LOG = 1e10
 # A smaller shape piles so much mass at the end of the support that 1 − F is lost to rounding. The
 # rest is then proportional to the shape, so it is computed at this one and scaled down.
 SMALL_SHAPE = 1e-6
+# An outlying Poisson count costs its log mean, which a coded covariate can take to thousands. So
+# the log mean is slowed from this far above log(1 + count) on, where the residual is past 200.
+POISSON_REACH = 10.0
 
 _REARRANGEMENTS = (DimShuffle, Reshape, SpecifyShape, Alloc, Subtensor, AdvancedSubtensor)
 
@@ -58,13 +61,13 @@ def standardise(x: Any, loc: Any, scale: Any) -> tuple[Any, Any]:
     return deviation / scale, pt.log(scale)
 
 
-def saturate(log_value: Any) -> Any:
-    """Leave a log alone up to `LOG_LARGEST`, and slow it beyond so that its exponential is finite.
+def saturate(log_value: Any, knee: Any = LOG_LARGEST) -> Any:
+    """Leave a log alone up to the knee, and slow it beyond so that its exponential is finite.
 
     A slope remains, so a chain that starts out there is still led back.
     """
-    excess = pt.maximum(log_value - LOG_LARGEST, 0)
-    return pt.switch(excess > 0, LOG_LARGEST + pt.log1p(excess), log_value)
+    excess = pt.maximum(log_value - knee, 0)
+    return pt.switch(excess > 0, knee + pt.log1p(excess), log_value)
 
 
 def safe_log(value: Any) -> Any:

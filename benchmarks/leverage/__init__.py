@@ -1,0 +1,1 @@
+"""Rows far out among the covariates: classic data sets, and simulated codes."""
