@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pymc as pm
 
-from benchmarks.speed import gradient, sampling, scaling, startup
+from benchmarks.speed import gradient, sampling, scaling, startup, structures, waiting
 from benchmarks.speed.figure import PANELS, draw
 from benchmarks.speed.models import CASES, HELLINGER, METHODS, NED, ORDINARY, STUDENT
 
@@ -14,7 +14,13 @@ ROOT = Path(__file__).parents[2]
 TABLES = ROOT / "benchmarks" / "results" / "speed"
 FIGURE = ROOT / "docs" / "figures" / "cost.png"
 STACK = f"pymc{pm.__version__.split('.')[0]}"
-OTHER_PARTS = {"sampling": sampling.measure, "scaling": scaling.measure, "startup": startup.measure}
+OTHER_PARTS = {
+    "sampling": sampling.measure,
+    "scaling": scaling.measure,
+    "startup": startup.measure,
+    "structures": structures.measure,
+    "waiting": waiting.measure,
+}
 
 
 def gradients(cases: list[str], path: Path) -> pd.DataFrame:

@@ -24,7 +24,7 @@ def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
     layout = layout_of_term(draws.model, term)
     rows, settled = term.rows(draws.model), within_reach(draws.model, term, term.description).layout
     unreached = np.zeros(0, dtype=int) if settled.unjudged is None else settled.unjudged
-    if settled.present is not None and term.layout.present is None:
+    if settled.present is not None and settled.rows is not None and term.layout.present is None:
         unreached = np.union1d(unreached, settled.rows[~settled.present.all(axis=1)])
     unreached = np.intersect1d(unreached, rows)
     if unreached.size:

@@ -77,7 +77,8 @@ class Layout:
         """Return the law of all the units, and their values as floats."""
         data, node = pt.as_tensor(data), dist.owner
         shape = tuple(data.shape[i] if n is None else n for i, n in enumerate(data.type.shape))
-        values, common = self.flatten(data.astype("float64")), {"integration": self.integration}
+        values = self.flatten(data.astype("float64"))
+        common: dict[str, Any] = {"integration": self.integration}
         if self.axis is not None:
             mean, spread = node.op.dist_params(node)
             if is_vector(dist):

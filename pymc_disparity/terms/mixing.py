@@ -112,7 +112,7 @@ def _as_offsets(vectors: Array, shape: tuple[int, ...], axis: int) -> Array:
 def _vectors(apply: Any, shape: tuple[int, ...], axis: int) -> Array | None:
     """Return where the first k vectors of k offsets land, (k, k); None if they are not vectors."""
     length, rng = shape[axis], np.random.default_rng(0)
-    units = np.eye(min(length, np.prod(shape) // length))
+    units = np.eye(min(length, int(np.prod(shape)) // length))
     direction = rng.uniform(1, 2, length)
     places = [
         np.flatnonzero(apply(_as_offsets(np.outer(row, direction), shape, axis))) for row in units

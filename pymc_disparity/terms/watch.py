@@ -53,7 +53,7 @@ def _data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[Tensor
     return [
         source
         for source in ancestors([graph], blockers=variables)
-        if isinstance(source, SharedVariable) and getattr(source.type, "ndim", 0)
+        if isinstance(source, SharedVariable) and getattr(source.type, "ndim", 0) > 0
     ]
 
 

@@ -45,7 +45,7 @@ def _by_sums(x: Any, shape: Any, y: Any, jitter: Any, beta: int, out: Any) -> No
     """Fill in the rows that the sum serves, and leave a NaN residual in the others."""
     n, storage = x.size, np.empty(16 * BLOCK)
     # A constant shape lets the compiler see that the rows do not overlap.
-    block = storage.reshape(16, BLOCK)
+    block: Any = storage.reshape(16, BLOCK)
     for start in range(0, n, BLOCK):
         longest, size = 0.0, min(BLOCK, n - start)
         for j in range(BLOCK):

@@ -75,7 +75,7 @@ class GammaResiduals(_Residuals):
 
     def residuals(self, *inputs: Any) -> tuple[Any, Any]:
         """Return the first two outputs as a plain graph."""
-        return quantile_residuals(continuous.log_gamma(*inputs, 0.0, np.array(True)))
+        return quantile_residuals(continuous.log_gamma(inputs[0], inputs[1], 0.0, np.array(True)))
 
 
 class CountResiduals(_Residuals):
