@@ -19,6 +19,8 @@ def set_up():
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"
     warnings.filterwarnings("ignore", "IProgress not found")
+    warnings.filterwarnings("ignore", module="bambi|formulae")
+    logging.getLogger("bambi").setLevel(logging.CRITICAL)
     pd.set_option("display.precision", 3, "display.max_rows", 100, "display.width", 200)
     pd.set_option("display.max_columns", 30)
     plt.rcParams.update(

@@ -105,7 +105,8 @@ def influence(
     (True, True)
     """
     # Refits add a Potential, which must not land in the caller's model.
-    model = ModelCopy(fit_of(idata, model), {}).run()
+    idata, model = fit_of(idata, model)
+    model = ModelCopy(model, {}).run()
     points, variables = _checked_locations(locations, fraction), _variables(model, var_names)
     target = one_observed(model, observed, "observed")
     with naming("random_seed"):

@@ -24,12 +24,15 @@ class Axis(NamedTuple):
         How far from the points' median anything is drawn; None to judge by their spread.
     grid
         Maps the points shown, and how many nodes to lay, to where the densities are evaluated.
+    cell
+        Maps n to the width of a histogram bin that is as noisy as the estimate, if that is known.
     """
 
     label: str
     grid: Callable[[Array, int], Array]
     discrete: bool = False
     reach: float | None = None
+    cell: Callable[[int], float] | None = None
 
 
 class Form(ABC):

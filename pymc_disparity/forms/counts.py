@@ -120,4 +120,4 @@ class CountForm(BlockForm):
             ends = (max(low - margin - 1, 0) if low >= 0 else low - margin), high + margin + 1
             return np.union1d(np.linspace(*ends, nodes).round(), shown.round())
 
-        return Axis("{}", grid, discrete=True)
+        return Axis("{}", grid, discrete=True, cell=lambda n: 1.0)

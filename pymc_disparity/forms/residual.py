@@ -190,7 +190,12 @@ class ResidualForm(Form):
             return np.linspace(min(shown.min(), -2.0) - 2, max(shown.max(), 2.0) + 2, nodes)
 
         label = "standardised residual of {} (compressed beyond ±3)"
-        return Axis(label, grid, reach=_VISIBLE_RESIDUAL)
+        return Axis(
+            label,
+            grid,
+            reach=_VISIBLE_RESIDUAL,
+            cell=lambda n: 2 * np.sqrt(np.pi) * kernel_width(n),
+        )
 
 
 def finite(values: TensorVariable) -> TensorVariable:

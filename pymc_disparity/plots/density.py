@@ -21,6 +21,8 @@ _GRID_POINTS = 400
 _VISIBLE_SPREADS = 30
 # The rug has one mark to so many parts of the axis, as more cannot be told apart.
 _RUG_PARTS = 2000
+# The band holds 99% of estimates at each point.
+_BAND_SDS = 2.58
 
 
 def plot_density(
@@ -36,7 +38,8 @@ def plot_density(
 
     Both are shown as the term compares them: on the log or logit scale for a bounded family, as
     residuals where the location varies, and with the model smoothed if it is calibrated. A bump in
-    the estimate that no model curve follows is what the fit has set aside.
+    the estimate that no model curve follows is what the fit has set aside. For counts and
+    calibrated residuals, a band shows how far chance alone takes the estimate at each point.
 
     Parameters
     ----------
@@ -84,6 +87,8 @@ def plot_density(
     else:
         _bundle(ax, x, estimates, "0.1", "data")
     _bundle(ax, x, models, "C0", "model")
+    if form.axis.cell is not None and position is None:
+        _chance(ax, x, models.mean(axis=0), points.size * form.axis.cell(points.size))
     parts = np.round(_RUG_PARTS * (ticks - x[0]) / np.ptp(x))
     shown = ticks[np.unique(parts, return_index=True)[1]]
     ax.plot(shown, np.zeros(shown.size), "|", c="0.1", ms=12, transform=ax.get_xaxis_transform())
@@ -92,7 +97,7 @@ def plot_density(
     ax.set_xlabel(label + (f"\n({hidden} beyond the axis)" if hidden else ""))
     ax.set_ylabel("probability" if form.axis.discrete else "density")
     ax.set_ylim(bottom=0)
-    for handle in ax.legend(frameon=False).legend_handles:
+    for handle in ax.legend(frameon=False).get_lines():
         handle.set_alpha(1)
     return ax
 
@@ -134,3 +139,13 @@ def _bundle(ax: Any, x: Array, curves: Array, colour: str, label: str) -> None:
     else:
         lines = ax.plot(x, curves.T, color=colour, linewidth=0.7, alpha=0.25)
         lines[0].set_label(label)
+
+
+def _chance(ax: Any, x: Array, density: Array, count: float) -> None:
+    """Shade the range of a correct model's estimate. The root of a Poisson count has an sd of ½."""
+    root, reach = np.sqrt(density), _BAND_SDS / (2 * np.sqrt(count))
+    low, high = (
+        np.maximum(root - reach, 0) ** 2,
+        density + 2 * root * reach + np.minimum(reach**2, density),
+    )
+    ax.fill_between(x, low, high, color="C0", alpha=0.15, linewidth=0, label="within chance")

@@ -66,6 +66,8 @@ def plot_weights(
     _name_lowest(ax, array, x, np.argsort(values)[: min(low.sum(), _MOST_NAMED)])
     if names:
         _label_ticks(ax, names)
+    else:
+        ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=_axis_label(array, groups), ylabel=f"weight of {array.name}", ylim=(-0.05, 1.05))
     return ax
 
