@@ -76,5 +76,5 @@ def rounding_step(standardised: np.ndarray) -> float:
         distances = np.abs(standardised - probe)
         apart = distances > TIE_IN_SPREADS
         is_tied = apart.size - np.count_nonzero(apart) > 1
-        gaps.append(distances[apart].min() if is_tied else 0.0)
+        gaps.append(distances[apart].min() if is_tied and apart.any() else 0.0)
     return float(np.median(gaps))

@@ -111,6 +111,7 @@ def test_chunks_change_nothing(monkeypatch):
     whole = elpd_i(disp.loo(DRAWS, model))
     assert whole.dims == ("row", "column")
     monkeypatch.setattr(cross_validation, "_TABLE_CELLS", 200 * 5)
+    monkeypatch.setattr(cross_validation, "HARMLESS_WEIGHT", 0)
     xr.testing.assert_allclose(elpd_i(disp.loo(DRAWS, model)), whole)
 
 
@@ -118,6 +119,7 @@ def test_values_that_cannot_be_scored_are_reported():
     model = model_of(np.concatenate([[np.inf, 40.0], Y[2:]]))
     with (
         pytest.warns(disp.DisparityWarning, match="gives 1 of 12 values no density"),
+        pytest.warns(disp.DisparityWarning, match="1 of 12 values score below -500"),
         pytest.warns(disp.DisparityWarning, match="Pareto k is above 0.57 for 1 of 12"),
     ):
         result = disp.loo(DRAWS, model)

@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 from pymc.pytensorf import rewrite_pregrad
 from scipy import special, stats
 
+from benchmarks.speed.models import glm
+from pymc_disparity._graph import Evaluator
 from pymc_disparity.families.tails import continuous, counts, generic
 from pymc_disparity.families.tails.quantiles import quantile_residuals
+from pymc_disparity.forms.residual import ResidualForm
 
 
 class Family(NamedTuple):
@@ -350,3 +353,17 @@ def test_back_ends_agree(mode):
     outputs = [total, pytensor.grad(total, theta)]
     expected = evaluate([theta], outputs, THETA)
     assert_allclose(np.hstack(evaluate([theta], outputs, THETA, mode=mode)), np.hstack(expected))
+
+
+@pytest.mark.parametrize("family", ["Poisson", "Binomial", "NegativeBinomial", "Gamma"])
+def test_a_familys_own_op_leaves_the_posterior_as_it_is(family, monkeypatch):
+    def log_density():
+        model = glm("ned", 300, family)
+        graphs = [model.logp(), model.dlogp()]
+        rng, evaluator = np.random.default_rng(0), Evaluator(model.value_vars, graphs)
+        shapes = [x.shape for x in model.initial_point().values()]
+        return [np.hstack(evaluator(*(rng.normal(0, sd, x) for x in shapes))) for sd in (0.1, 1, 3)]
+
+    fused = log_density()
+    monkeypatch.setattr(ResidualForm, "_fuses", lambda *_: False)
+    assert_allclose(fused, log_density(), rtol=1e-5, atol=1e-3)

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:::formulae",
     "ignore:'sample_new_groups",
     "ignore:DataTree.ds",
+    "ignore:The samples argument",
     "ignore:.*Pareto k is above",
 )
 

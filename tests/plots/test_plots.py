@@ -148,13 +148,12 @@ MANY = posterior(z=RNG.normal(size=(5, 30)))
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: disp.plot_weights(WEIGHTS), ValueError, "one of 'y', 'z'"),
+        (lambda: disp.plot_weights(WEIGHTS, groups=[1]), ValueError, "one of 'y', 'z'"),
         (lambda: disp.plot_weights(MANY), TypeError, "result of disp.outlier_weights"),
         (lambda: disp.plot_weights(WEIGHTS, "z", groups=[1]), ValueError, "groups has shape"),
         (lambda: disp.plot_weights(WEIGHTS, "z", ax=3), TypeError, "Matplotlib axes"),
         (lambda: disp.plot_weights(WEIGHTS, "z", threshold="low"), ValueError, "threshold must"),
         (lambda: disp.plot_weights(5 * WEIGHTS, "z"), ValueError, "'z' must hold weights"),
-        (lambda: disp.plot_posteriors(MANY, MANY), ValueError, "30 scalars"),
         (lambda: disp.plot_posteriors(MANY, MANY, ax=pyplot.gca()), ValueError, "30 panels"),
         (lambda: disp.plot_influence(WEIGHTS), TypeError, "result of disp.influence"),
         (lambda: disp.plot_influence(CURVE, "s"), ValueError, "choose from 'mu'"),
@@ -169,3 +168,26 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"pip install 'pymc-disparity\[plot\]'"):
         disp.plot_influence(CURVE)
+
+
+def test_a_hierarchical_fit_needs_no_further_arguments():
+    assert [ax.get_ylabel() for ax in disp.plot_weights(WEIGHTS)] == ["weight of y", "weight of z"]
+    fit = posterior(z=RNG.normal(size=(50, 85)), mu=RNG.normal(size=50))
+    assert [ax.get_xlabel() for ax in disp.plot_posteriors(fit, fit)] == ["mu"]
+    moved = MANY.assign(z=MANY["z"] + 9 * (np.arange(30) == 17))
+    assert disp.plot_posteriors(moved, MANY)[0].get_xlabel() == "z[17]"
+
+
+@pytest.mark.parametrize("form", ["density", "residual"])
+def test_a_correct_poisson_model_lies_within_chance(form):
+    with pm.Model() as model:
+        y = np.random.default_rng(0).poisson(12, 80)
+        disp.NED("y", pm.Poisson.dist(pm.HalfNormal("rate", 20)), observed=y, form=form)
+    inside = []
+    for rate in (12.0, 7.0):
+        ax = disp.plot_density(posterior(rate=[rate]), model)
+        x = drawn(ax, "model")[0]
+        data = np.array([bar.get_height() for bar in ax.patches] or drawn(ax, "data")[1])
+        band = ax.collections[0].get_paths()[0].contains_points(np.c_[x, data])
+        inside.append(band[data > 0.02].mean())
+    assert inside[0] > 0.9 > 0.6 > inside[1]

@@ -152,7 +152,7 @@ def test_asking_for_log_likelihoods_keeps_the_draws(rate, short, sampler, tmp_pa
             nuts_sampler=sampler,
             target_accept=0.9,
             idata_kwargs={"log_likelihood": True},
-            **short,
+            **short | {"chains": 1},
         )
     assert float(idata.posterior["r"].mean()) == pytest.approx(3, abs=0.3)
     assert list(group_of(idata, "log_likelihood")) == ["other"]

@@ -15,7 +15,9 @@ from pymc_disparity.inputs.probe import at_point
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.terms import terms_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Bernoulli response")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*Bernoulli response", "ignore:Scan return signature"
+)
 
 TABLE = (Path(__file__).parents[2] / "docs" / "distributions.md").read_text(encoding="utf-8")
 ROLES = {
