@@ -21,3 +21,12 @@ shutil.rmtree(_docs / "notebooks", ignore_errors=True)
 (_docs / "notebooks").mkdir()
 for _notebook in (_docs.parent / "notebooks").glob("*.ipynb"):
     shutil.copy(_notebook, _docs / "notebooks")
+
+
+def _link_to_copies(app, name, source):
+    """Point links at those copies. In the repository they lead to the notebooks themselves."""
+    source[0] = source[0].replace("../notebooks/", "notebooks/")
+
+
+def setup(app):
+    app.connect("source-read", _link_to_copies)

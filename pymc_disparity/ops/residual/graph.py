@@ -190,7 +190,9 @@ class Residuals:
         fit = self.variance * (n * (constant + full) - (n - weights) * (constant + without))
         closeness = pt.log(self.weights) + log_closeness(self.u)
         stays = pt.log(pt.maximum(1 - weights / self.weights[rows], np.float64(1e-300)))
-        others = pt.logaddexp(_logsumexp_without_each(closeness)[rows], closeness[rows] + stays)
+        others = logsumexp(
+            pt.stack([_logsumexp_without_each(closeness)[rows], closeness[rows] + stays]), axis=0
+        )
         guard = residual_guard(others, left_in)
         guard = pt.switch(n > weights, guard, 0) - residual_guard(logsumexp(closeness), n)
         return fit - weights * log_slope(self.u[rows]) + guard
