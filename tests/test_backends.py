@@ -51,7 +51,7 @@ def posterior(sampler):
     ).posterior
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
+@pytest.mark.parametrize("sampler", ["nutpie", pytest.param("numpyro", marks=pytest.mark.slow)])
 def test_samplers_agree(sampler):
     pytest.importorskip(sampler)
     both = posterior(sampler), posterior("pymc")

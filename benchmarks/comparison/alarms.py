@@ -21,8 +21,9 @@ from benchmarks.comparison.models import (
 from benchmarks.comparison.scores import CELL
 from benchmarks.harness import Posterior, argument_parser, run, save_table
 
-# Each check searches for modes, which takes a few seconds.
-REPLICATIONS = 5
+# Each check searches for modes, which takes a few seconds. Small designs with no far outliers,
+# whose rates have goals, get the larger number.
+REPLICATIONS, MORE = 5, 20
 CHAINS, DRAWS = 2, 200
 
 
@@ -64,7 +65,11 @@ def replicate(cell: Cell, rng: np.random.Generator) -> list[dict[str, Any]]:
 def main() -> None:
     options = argument_parser(__doc__).parse_args()
     jobs = [
-        replace(job(cell, "NED"), replicate=partial(replicate, cell), replications=REPLICATIONS)
+        replace(
+            job(cell, "NED"),
+            replicate=partial(replicate, cell),
+            replications=MORE if cell.n <= 100 and cell.errors.size < 5 else REPLICATIONS,
+        )
         for cell in CELLS
     ]
     table = (

@@ -76,17 +76,22 @@ class Nuts:
         """
         import nutpie
 
-        trace = nutpie.sample(
-            self._started(rng),
-            chains=chains,
-            tune=tune,
-            draws=draws,
-            cores=1,
-            seed=int(rng.integers(2**31)),
-            progress_bar=False,
-            save_warmup=False,
-            **options,
-        )
+        try:
+            trace = nutpie.sample(
+                self._started(rng),
+                chains=chains,
+                tune=tune,
+                draws=draws,
+                cores=1,
+                seed=int(rng.integers(2**31)),
+                progress_bar=False,
+                save_warmup=False,
+                **options,
+            )
+        except RuntimeError as error:
+            if "initialization points failed" not in str(error):
+                raise
+            raise FitFailed("no start") from None
         values = {
             str(name): array.values.reshape(chains * draws, *array.shape[2:])
             for name, array in trace.posterior.data_vars.items()

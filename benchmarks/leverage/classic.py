@@ -42,14 +42,13 @@ def replicate(name: str, rng: np.random.Generator) -> list[dict[str, Any]]:
     level = centres[0] + scales[0] * posterior["b"].values[..., 0] - slopes @ centres[1:]
     draws = np.dstack([level, slopes])
     gaps = abs(draws.mean(axis=(0, 1)) - reference["estimate"]) / draws.std(axis=(0, 1))
+    sigma = float(posterior["sigma"].median()) * scales[0]
     lines = posterior.attrs["disparity_findings"].splitlines()
     return [
         {
             "n": len(table),
             "gap": gaps.max(),
-            "scale_ratio": float(posterior["sigma"].median())
-            * scales[0]
-            / reference["scale"].iloc[0],
+            "scale_ratio": sigma / (reference["scale"].iloc[0] or np.nan),
             "rhat": largest_rhat(draws),
             "findings": " ".join(line.partition(":")[0] for line in lines),
         }

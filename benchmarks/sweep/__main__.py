@@ -13,11 +13,14 @@ from benchmarks.sweep.fits import fit
 MOST_SHIFT, MOST_FACTOR = 1.0, 2.0
 # The words by which a warning is tabulated. That of dropped rows excuses no fit, so it has none.
 TROUBLES = {
-    "ties": "tied",
+    "ties": "tied|collapsed",
     "discards": "doubtful which are the outliers",
     "plateau": "misses the data",
     "misfit": "do not follow dist",
     "pull": "still pull",
+    "near": "Outliers this near",
+    "dispersion": "times the variance",
+    "leverage": "lie far out",
     "modes": "disp.find_mdap|Every chain missed",
     "quadrature": "quadrature is off",
     "divergences": "diverged",

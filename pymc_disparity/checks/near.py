@@ -12,10 +12,13 @@ from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding
 from pymc_disparity.terms.term import Term
 
-# Skewness counts from this size and this many standard errors on, as does a variance above 1.
-# Together they raise a false alarm on about one normal sample in fifty.
-_SKEWNESS, _SKEWNESS_ERRORS = 0.25, 2.4
-_VARIANCE, _VARIANCE_ERRORS = 1.2, 3.0
+# Skewness counts from this size on, if it is so many standard errors, or if a second component
+# gains so many nats. Together they raise a false alarm on about one normal sample in thirty.
+_SKEWNESS, _SKEWNESS_ERRORS, _GAIN = 0.25, 2.6, 3.2
+# The component must hold more than so many values, and less than this share.
+_COMPONENT = (3, 0.25)
+# The same for a variance above 1. Scores are clipped, so that no few decide it.
+_VARIANCE, _VARIANCE_ERRORS, _CLIP = 1.2, 2.2, 3.0
 # Scores between these are neither clearly inliers nor clearly outliers.
 _SHOULDER = (2.75, 5.0)
 # So many times √n of them, beyond the model's own, move an estimate by about a standard error.
@@ -30,7 +33,8 @@ def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[F
     bulk, n = typical[kept], np.count_nonzero(kept)
     if n < _FEWEST or not np.ptp(bulk):
         return
-    skewness, variance = stats.skew(bulk), np.mean(bulk**2)
+    near = typical[kept | (abs(typical) < _SHOULDER[1])]
+    skewness, variance = stats.skew(bulk), np.mean(np.minimum(near**2, _CLIP**2))
     shoulder = np.count_nonzero((abs(typical) > _SHOULDER[0]) & (abs(typical) < _SHOULDER[1]))
     expected = 2 * n * special.ndtr(-_SHOULDER[0])
     if variance > max(_VARIANCE, 1 + _VARIANCE_ERRORS * np.sqrt(2 / n)):
@@ -42,7 +46,7 @@ def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[F
         yield Finding(
             "dispersion",
             term.name,
-            f"{term.name!r}: the values that the fit keeps have {variance:.2g} times the variance "
+            f"{term.name!r}: the bulk of the values has {variance:.2g} times the variance "
             "that its distribution allows, so intervals are too short. Use "
             f"{remedy}.",
         )
@@ -51,6 +55,8 @@ def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[F
         sign = f"{shoulder} values lie 3 to 5 sds out, where {expected:.0f} are expected"
     elif abs(skewness) > max(_SKEWNESS, _SKEWNESS_ERRORS * np.sqrt(6 / n)):
         sign = f"the values that the fit keeps have a skewness of {skewness:+.2f} about it"
+    elif abs(lean := stats.skew(near)) > _SKEWNESS and _gain(np.sign(lean) * near) > _GAIN:
+        sign = f"a group of values lies a few sds {'above' if lean > 0 else 'below'} the rest"
     else:
         return
     yield Finding(
@@ -60,3 +66,19 @@ def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[F
         "the level and the scale. Look at disp.plot_density. If they are errors, model them as a "
         "mixture's second component; if they are a genuine tail, use a family that has one.",
     )
+
+
+def _gain(scores: Array) -> float:
+    """Return the log likelihood that a second, higher normal of the same sd gains, by EM."""
+    z = stats.zscore(scores)
+    upper = np.where(z > 1.5, 0.999, 0.001)
+    for _ in range(30):
+        share, high = upper.mean(), np.average(z, weights=upper)
+        low = -share * high / (1 - share)
+        sd = np.sqrt(max(1 + high * low, 1e-2))
+        parts = np.log([[share], [1 - share]]) - ((z - [[high], [low]]) / sd) ** 2 / 2
+        total = np.logaddexp(*parts)
+        upper = np.exp(parts[0] - total)
+    if share * z.size <= _COMPONENT[0] or share >= _COMPONENT[1]:
+        return 0.0
+    return float(total.sum() + z.size * (0.5 - np.log(sd)))

@@ -130,7 +130,10 @@ def _select(rule: Callable[[np.ndarray], float], values: ArrayLike, size: int | 
         far = 1 / np.finfo(float).eps
         standardised = np.clip(deviations / spread, -far, far)
     bandwidth = rule(standardised) * (n / (size or n)) ** 0.2
-    return float(spread * max(bandwidth, _FLOOR_IN_STEPS * rounding_step(standardised)))
+    width = float(spread) * float(max(bandwidth, _FLOOR_IN_STEPS * rounding_step(standardised)))
+    if not np.isfinite(width):
+        raise ValueError("The values are spread too widely for a finite bandwidth; rescale them.")
+    return width
 
 
 def rule_of_thumb(standardised: np.ndarray) -> float:

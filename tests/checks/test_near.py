@@ -1,11 +1,14 @@
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_disparity as disp
+from pymc_disparity.checks.near import check_near
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 RNG = np.random.default_rng(0)
@@ -43,3 +46,12 @@ def test_only_outliers_near_the_bulk_are_reported(shifts, expected):
 def test_overdispersed_counts_are_reported():
     assert kinds(RNG.poisson(MEAN), counts=True) == []
     assert kinds(RNG.poisson(MEAN * RNG.gamma(10, 0.1, N)), counts=True) == ["dispersion"]
+
+
+@pytest.mark.parametrize(("shift", "least", "most"), [(0, 0, 0.07), (3, 0.75, 1)])
+def test_the_rates_in_a_hundred_values(shift, least, most):
+    term, rng = SimpleNamespace(name="y"), np.random.default_rng(1)
+    scores = stats.zscore(rng.normal(size=(300, 100)) + shift * (np.arange(100) < 10), axis=1)
+    found = [any(check_near(term, z[None], abs(z) < 3, free=True)) for z in scores]
+    # The rates are 0.03 and 0.85, with standard errors of 0.01 and 0.02.
+    assert least <= np.mean(found) <= most

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import special
 
 import pymc_disparity as disp
+from benchmarks.comparison.cells import Cell, Errors
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -57,3 +58,13 @@ def test_outliers_at_one_end_of_a_covariate_are_reported_with_the_bias_that_they
 def test_outliers_anywhere_along_the_covariate_are_let_pass(bad):
     model, posterior = fitted(line, np.where(BAD, bad, SLOPE * X + NOISE))
     assert disp.check(posterior, model) == []
+
+
+@pytest.mark.slow
+def test_outlying_effects_that_shrink_their_scale_are_reported():
+    data = Cell("random effects", 200, Errors(0.2, 12)).simulate(np.random.default_rng(0))
+    with pm.Model():
+        dist = pm.Normal.dist(pm.Normal("mu", 0, 10), pm.HalfNormal("tau", 5))
+        pm.Normal("y", disp.NED("z", dist, shape=200), 1, observed=data["response"])
+        with pytest.warns(disp.DisparityWarning, match="still pull tau down"):
+            disp.sample(500, chains=1, random_seed=1, quiet=True)

@@ -4,7 +4,6 @@ import pytest
 from inputs.cases import (
     CONTINUOUS,
     COUNTS,
-    DISCRETE,
     FORMS,
     POINT,
     N,
@@ -42,7 +41,9 @@ def test_wild_values_leave_the_density_and_its_gradient_finite(form, family):
         assert np.isfinite(function(*point)).all()
 
 
-@pytest.mark.parametrize("form", DISCRETE)
+@pytest.mark.parametrize(
+    "form", ["count density", pytest.param("count residual", marks=pytest.mark.slow)]
+)
 def test_the_gradient_stays_finite_when_most_counts_are_a_code(form):
     def inflated(location, s):
         return pm.ZeroInflatedPoisson.dist(s / (1 + s), location**2)

@@ -10,6 +10,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_disparity as disp
+from pymc_disparity.checks.effects import check_effects
+from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.reach import unreached_effects
 
@@ -96,3 +98,18 @@ def test_an_effect_bounded_on_one_side_is_named_and_a_well_measured_outlier_is_n
     draws[:, 0] = -abs(RNG.standard_cauchy(200))
     with pytest.warns(disp.DisparityWarning, match=r"barely bound z\[a\], as"):
         assert [finding.kind for finding in disp.check(draws_of(draws), model)] == ["unbounded"]
+
+
+@pytest.mark.filterwarnings("ignore::pymc_disparity.DisparityWarning")
+@pytest.mark.parametrize("follows", [True, False])
+def test_an_offset_that_follows_its_scale_is_not_called_unbounded(follows):
+    rng = np.random.default_rng(0)
+    y = np.r_[30.0, rng.normal(size=19)]
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau") * disp.NED("z", pm.Normal.dist(), shape=20)
+        pm.Normal("y", effects, 0.1, observed=y)
+    tau = rng.lognormal(0, 0.2, (1, 300))
+    z = y / (tau if follows else tau[:, ::-1])[..., None]
+    idata = xr.Dataset({"tau": (("chain", "draw"), tau), "z": (("chain", "draw", "k"), z)})
+    found = list(check_effects(Draws.of(idata, model), *terms_of(model)))
+    assert [finding.kind for finding in found] == ([] if follows else ["unbounded"])
