@@ -19,6 +19,8 @@ REPLICATIONS = {
     0.0: {"likelihood": 20, "NED": 20, "KL": 10},
     SHARE: {"likelihood": 30, "Student-t": 30, "NED": 80},
 }
+# A fit that integrates a density takes thirty times as long as the others.
+SLOWEST = 20
 
 
 def unwatched(model: pm.Model) -> pm.Model:
@@ -58,7 +60,7 @@ def main() -> None:
         Job(
             {"design": name, "n": DESIGNS[name].n, "errors": f"{share:.0%}", "method": method},
             partial(replicate, name, share, method),
-            count,
+            min(count, SLOWEST) if "by its density" in name else count,
             f"{name} {share}",
         )
         for name in options.pop("designs")

@@ -34,7 +34,10 @@ def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[F
     if n < _FEWEST or not np.ptp(bulk):
         return
     near = typical[kept | (abs(typical) < _SHOULDER[1])]
-    skewness, variance = stats.skew(bulk), np.mean(np.minimum(near**2, _CLIP**2))
+    skewness, variance = (
+        stats.skew(bulk),
+        np.mean(np.minimum((bulk if free else near) ** 2, _CLIP**2)),
+    )
     shoulder = np.count_nonzero((abs(typical) > _SHOULDER[0]) & (abs(typical) < _SHOULDER[1]))
     expected = 2 * n * special.ndtr(-_SHOULDER[0])
     if variance > max(_VARIANCE, 1 + _VARIANCE_ERRORS * np.sqrt(2 / n)):

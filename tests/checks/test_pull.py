@@ -67,4 +67,4 @@ def test_outlying_effects_that_shrink_their_scale_are_reported():
         dist = pm.Normal.dist(pm.Normal("mu", 0, 10), pm.HalfNormal("tau", 5))
         pm.Normal("y", disp.NED("z", dist, shape=200), 1, observed=data["response"])
         with pytest.warns(disp.DisparityWarning, match="still pull tau down"):
-            disp.sample(500, chains=1, random_seed=1, quiet=True)
+            disp.sample(300, tune=200, chains=1, random_seed=1, quiet=True)

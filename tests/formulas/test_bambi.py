@@ -180,7 +180,8 @@ def test_weighted_responses_are_case_weights(interpreted):
 @pytest.mark.filterwarnings("ignore::pymc_disparity.DisparityWarning", "ignore::RuntimeWarning")
 def test_on_clean_data_predictions_are_the_ordinary_models(response, options, name, others, groups):
     model = bmb.Model(bmb.Formula(f"{response} ~ x{groups}", *others), CLEAN, **options)
-    run = RUN | {"draws": 600, "inference_method": "nutpie"}
+    # Jitter strands the ordinary model's chain under a log link.
+    run = RUN | {"draws": 600, "init": "adapt_diag"}
     (usual, sds), (means, own) = (
         predicted(each, each.fit(**run), name) for each in (model, disp.robustify_bambi(model))
     )
