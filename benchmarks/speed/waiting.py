@@ -20,8 +20,8 @@ import pymc as pm
 import pymc_disparity as disp
 from benchmarks.speed.models import CASES, NED, ORDINARY, SLOPES, STUDENT, Data
 
-# The first run of each warms the cache, and the least of the others counts.
-RUNS = 3
+# The least time counts, so the first run may warm the cache.
+RUNS = 2
 OPTIONS = {"random_seed": 1, "progressbar": False}
 TASKS = {
     "regression": (5000, STUDENT),
@@ -82,9 +82,9 @@ def _in_a_process(code: str) -> Any:
     return json.loads(child.stdout.splitlines()[-1])
 
 
-def _least(*arguments: Any, runs: int = RUNS) -> dict[str, float]:
+def _least(*arguments: Any) -> dict[str, float]:
     code = f"import {__name__} as waiting; waiting._report{arguments}"
-    return min((_in_a_process(code) for _ in range(runs)), key=lambda run: run["seconds"])
+    return min((_in_a_process(code) for _ in range(RUNS)), key=lambda run: run["seconds"])
 
 
 def measure() -> Iterator[dict[str, Any]]:
@@ -93,7 +93,7 @@ def measure() -> Iterator[dict[str, Any]]:
         theirs, ours = _least(name, rival, n, False)["seconds"], _least(name, NED, n, False)
         yield {"task": name, "n": n, "rival": theirs, **ours, "ratio": ours["seconds"] / theirs}
     for n in LOO_SIZES:
-        own = _least("regression", NED, n, True, runs=2)
+        own = _least("regression", NED, n, True)
         row = {"task": "loo", "n": n, "rival": own["seconds"], "seconds": own["loo"]}
         yield row | {"ratio": own["loo"] / own["seconds"]}
     for name, line in IMPORTS.items():

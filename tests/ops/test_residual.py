@@ -242,3 +242,13 @@ def test_refusals():
         residual_score(np.ones(3), KINDS["ned"], OutlierLaw(), np.ones(2)).eval(mode=PLAIN)
     with pytest.raises(ValueError, match="must be a vector"):
         score_of(pt.dmatrix(), "ned")
+
+
+def test_deletions_in_a_crowd_are_interpolated_without_loss():
+    u = np.r_[np.random.default_rng(0).normal(size=5000), 4.5, 9, 9, 9.01, -300]
+    rows = np.arange(u.size)[::-1]
+    quick, exact = (
+        naive.function([], Residuals(u, w).deletions(KINDS["ned"], OutlierLaw(), rows))()
+        for w in (None, np.ones(u.size))
+    )
+    assert quick == pytest.approx(exact, abs=1e-3)

@@ -1,5 +1,6 @@
 """The calibrated residual form as graphs for any disparity, O(n) and twice differentiable."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from pymc_disparity.ops.residual.outliers import Excess, OutlierLaw
 
 # Stands in for the weight that is left when the only residual is deleted.
 _LEAST_WEIGHT = 1e-6
+# Deletions are interpolated within this part of a step of the grid.
+_CROWDS_IN_STEP = 4
 
 
 def as_residuals(u: TensorLike) -> TensorVariable:
@@ -91,6 +94,7 @@ class Residuals:
         self.weights = (
             pt.ones(self.u.shape, "float64") if weights is None else pt.as_tensor(weights)
         )
+        self.weighted = weights is not None
         self.size = self.n if size is None else pt.as_tensor(size).astype("float64")
         width = kernel_width(self.size)
         # PyTensor 3.0 takes the log of a small constant in float32.
@@ -134,10 +138,37 @@ class Residuals:
     ) -> TensorVariable:
         """Return the change in the score on leaving out each of ``rows``, with ``size`` held.
 
-        A row gives up a weight of ``most`` at most. Deleting it rescales every cell alike and
-        otherwise changes only the 28 cells under its kernel. It also moves the inliers' centre and
-        spread, whose effect is taken to first order. The rescaling is exact for the mean weight,
-        and taken to first order from there.
+        A row gives up a weight of ``most`` at most.
+        """
+        rows = pt.as_tensor(rows)
+        n, weights = self.n, pt.minimum(self.weights[rows], most)
+        if self.weighted:
+            fit = self._change_of_fit(disparity, law, rows, most)
+        else:
+            fit = _interpolated(
+                lambda few: self._change_of_fit(disparity, law, rows[few], most),
+                self.positions[rows],
+            )
+        left_in, closeness = (
+            pt.maximum(n - weights, _LEAST_WEIGHT),
+            pt.log(self.weights) + log_closeness(self.u),
+        )
+        stays = pt.log(pt.maximum(1 - weights / self.weights[rows], np.float64(1e-300)))
+        others = logsumexp(
+            pt.stack([_logsumexp_without_each(closeness)[rows], closeness[rows] + stays]), axis=0
+        )
+        guard = residual_guard(others, left_in)
+        guard = pt.switch(n > weights, guard, 0) - residual_guard(logsumexp(closeness), n)
+        return fit - weights * log_slope(self.u[rows]) + guard
+
+    def _change_of_fit(
+        self, disparity: Disparity, law: OutlierLaw, rows: Any, most: float
+    ) -> TensorVariable:
+        """Return the part of `deletions` that comes from D + H.
+
+        Deleting a row rescales every cell alike and otherwise changes only the 28 cells under its
+        kernel. It also moves the inliers' centre and spread, whose effect is taken to first order.
+        The rescaling is exact for the mean weight, and taken to first order from there.
         """
         n, smoothed, excess = self.n, self._smoothed(), self._excess(law)
         weights, mass = pt.minimum(self.weights[rows], most), smoothed / n
@@ -187,15 +218,25 @@ class Residuals:
         constant = np.float64(disparity.constant) + pt.log(self.step)
         cost, share = (cells.sum() for cells in parts(mass, *tables))
         full = cost + excess.total(0.0, share)
-        fit = self.variance * (n * (constant + full) - (n - weights) * (constant + without))
-        closeness = pt.log(self.weights) + log_closeness(self.u)
-        stays = pt.log(pt.maximum(1 - weights / self.weights[rows], np.float64(1e-300)))
-        others = logsumexp(
-            pt.stack([_logsumexp_without_each(closeness)[rows], closeness[rows] + stays]), axis=0
-        )
-        guard = residual_guard(others, left_in)
-        guard = pt.switch(n > weights, guard, 0) - residual_guard(logsumexp(closeness), n)
-        return fit - weights * log_slope(self.u[rows]) + guard
+        return self.variance * (n * (constant + full) - (n - weights) * (constant + without))
+
+
+def _interpolated(function: Callable[[Any], Any], positions: TensorVariable) -> TensorVariable:
+    """Return a smooth function of the positions, computed at the ends of each crowd of them.
+
+    It is given indices. A position that stands apart is computed exactly.
+    """
+    order = pt.argsort(positions)
+    ordered = positions[order]
+    parts = pt.floor(_CROWDS_IN_STEP * ordered)
+    new = pt.neq(parts[1:], parts[:-1])
+    is_end = pt.concatenate([[True], new]) | pt.concatenate([new, [True]])
+    ends = is_end.nonzero()[0]
+    values, left = function(order[ends]), pt.cumsum(is_end.astype("int64")) - 1
+    right = pt.minimum(left + 1, ends.shape[0] - 1)
+    gaps = pt.maximum(ordered[ends][right] - ordered[ends][left], np.float64(1e-300))
+    share = (ordered - ordered[ends][left]) / gaps
+    return pt.set_subtensor(positions[order], values[left] + share * (values[right] - values[left]))
 
 
 def _logsumexp_without_each(terms: TensorVariable) -> TensorVariable:
