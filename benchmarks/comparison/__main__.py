@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from benchmarks.comparison.cells import CELLS
-from benchmarks.comparison.figure import draw
+from benchmarks.comparison.figure import draw, markdown
 from benchmarks.comparison.fits import RIVALS_SHARE, job
 from benchmarks.comparison.models import methods_of
 from benchmarks.comparison.scores import score
@@ -24,7 +24,7 @@ def main() -> None:
     table = score(run(jobs, "comparison", **vars(options)))
     save_table(table, "comparison")
     draw(table).savefig(FIGURE, dpi=120)
-    print(table.query("method == 'NED'").to_string(index=False, float_format="%.3f"))
+    print(markdown(table))
 
 
 if __name__ == "__main__":

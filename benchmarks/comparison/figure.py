@@ -53,3 +53,14 @@ def draw(table: pd.DataFrame) -> Figure:
         fontsize="medium",
     )
     return figure
+
+
+def markdown(table: pd.DataFrame) -> str:
+    """Return the rows of the manual's full table: coverage in percent, one row to a cell."""
+    least = worst_coefficient(table, CELLS, "coverage")[["oracle", *METHODS]]
+    scales = table.query("method == 'NED' and parameter in ['sigma', 'shape']").set_index(CELL)
+    least.insert(2, "scale", scales["coverage"].reindex(least.index))
+    texts = least.map(lambda x: "" if np.isnan(x) else f"{100 * x:.0f}")
+    return "\n".join(
+        f"| {d} | {n:,} | {e} | {' | '.join(row)} |" for (d, n, e), row in texts.iterrows()
+    )
