@@ -15,7 +15,9 @@ QUICK_PARAMETERS = """
 import numpy as np
 METROPOLIS_STEPS, SWEEPS, DESIGNS = 40, 4, 3
 LOCATIONS, KINDS = np.array([5.0]), {{"NED": "ned"}}
-SAMPLING |= dict(draws={draws}, tune=5, chains=2, nuts_sampler="pymc", max_treedepth=2)
+SAMPLING |= dict(draws={draws}, tune=5, chains=2, max_treedepth=2)
+# Bambi names the sampler itself.
+SAMPLING |= {{}} if "bmb" in dir() else dict(nuts_sampler="pymc")
 """
 QUICK_DRAWS = 6
 # `disp.influence` refuses fewer than 100 draws in all.
