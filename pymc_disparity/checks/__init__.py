@@ -118,10 +118,10 @@ def _check_term(
         if search is not None and not lost and not term.description.subsampled:
             findings += check_leverage(draws, search, term, np.median(pooled, axis=0), always)
         findings = findings or list(check_misfit(term, scores[0], kept))
+        findings += check_smoothing(draws, term)
         findings = findings or list(check_near(term, pooled, always, has_free_scale(draws, term)))
     if not findings:
         more = Draws.of(idata, model, _PULL_DRAWS, progressbar=False)
         findings += check_pull(more, term, weights.mean(axis=(0, 1)))
     yield from findings
     yield from check_quadrature(term, errors)
-    yield from check_smoothing(draws, term)
