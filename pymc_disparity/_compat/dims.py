@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import pymc as pm
-from pytensor.graph import rewrite_graph
+from pytensor.graph import FunctionGraph, rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_disparity._graph import has_dims
@@ -21,7 +21,14 @@ def _lowered_logp(model: pm.Model, *arguments: Any, **options: Any) -> Any:
 
 
 def lowered(graph: Any) -> Any:
-    """Return a graph, or a list of them, without the operations of ``pymc.dims``."""
-    if not any(map(has_dims, ancestors(graph if isinstance(graph, list) else [graph]))):
+    """Return a graph, or a list of them, without the operations of ``pymc.dims``.
+
+    Asking PyTensor 2 for that rewrite before ``pymc.dims`` is imported would break the import.
+    """
+    graphs = graph if isinstance(graph, list) else [graph]
+    if not any(map(has_dims, ancestors(graphs))):
         return graph
-    return rewrite_graph(graph, include=("lower_xtensor",), clone=True)
+    # PyTensor 2 would copy the inputs too.
+    copy = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False, copy_orphans=False)
+    rewrite_graph(copy, include=("lower_xtensor",))
+    return list(copy.outputs) if isinstance(graph, list) else copy.outputs[0]

@@ -6,12 +6,12 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
-from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat import dims
 from pymc_disparity._graph import has_dims, like, plain, substitute
 from pymc_disparity.families.structure import cut, rebuilt, resized
 from pymc_disparity.families.support import is_distribution
@@ -31,9 +31,7 @@ def positional(dist: Any) -> TensorVariable:
     tensors = [
         own if has_dims(x) else x for x, own in zip(template.placeholders, tensors, strict=True)
     ]
-    lowered = rewrite_graph(
-        substitute([template.dist], inputs)[0].values, include=("lower_xtensor",), clone=True
-    )
+    lowered = dims.lowered(substitute([template.dist], inputs)[0].values)
     # PyMC does not advance a random state that it has to convert, so every draw would be the same.
     states = [
         v for v in ancestors([lowered]) if v.owner and type(v.owner.op).__name__ == "XRNGToRNG"

@@ -9,12 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import IsNan
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat.dims import lowered
 from pymc_disparity._graph import Array, Evaluator, evaluate, has_dims, like, plain, substitute
 
 
@@ -97,5 +97,5 @@ def gradient(model: pm.Model, cost: TensorVariable, wrt: TensorVariable) -> Tens
         return pt.grad(cost, wrt)
     held = {rv: plain(rv).type() for rv in parents(model, [cost])}
     [loose] = substitute([cost], {rv: like(rv, x) for rv, x in held.items()})
-    slope = pt.grad(rewrite_graph(loose, include=("lower_xtensor",), clone=True), wrt)
+    slope = pt.grad(lowered(loose), wrt)
     return substitute([slope], {x: plain(rv) for rv, x in held.items()})[0]

@@ -17,6 +17,7 @@ from pytensor.tensor.variable import TensorVariable
 from rich.console import Console
 from rich.progress import Progress
 
+from pymc_disparity._compat.dims import lowered
 from pymc_disparity._compat.results import group_of
 from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
 from pymc_disparity.inputs.probe import parents, shape_of
@@ -163,9 +164,11 @@ def unconstrained(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
 def log_density_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     """Return an ordinary variable's log density at each value, in the random variables."""
     # The sampler's graph is stabilised too: log(sigmoid(−50)) must not become −inf here.
-    stages = "lower_xtensor", "canonicalize", "stabilize", "specialize"
+    stages = "canonicalize", "stabilize", "specialize"
     with pytensor.config.change_flags(cxx=""):
-        stable = rewrite_graph(list(map(plain, model.logp([rv], sum=False))), include=stages)
+        stable = rewrite_graph(
+            lowered(list(map(plain, model.logp([rv], sum=False)))), include=stages
+        )
     return substitute(stable, unconstrained(model))[0]
 
 
