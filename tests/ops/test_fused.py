@@ -129,9 +129,11 @@ def test_refusals():
 @pytest.mark.parametrize(
     ("width", "stride", "lead", "rows"), [(3, 3, 0, 1), (5, 1, 2, 1), (12, 12, 0, 2), (15, 1, 7, 1)]
 )
-def test_window_sums(width, stride, lead, rows):
+@pytest.mark.parametrize("slope", [0, 400], ids=["one unit", "a unit to each window"])
+def test_window_sums(width, stride, lead, rows, slope):
     rng = np.random.default_rng(6)
     log_weights, point = rng.normal(size=(rows, width)), 30 * rng.normal(size=(2, 12)) - 1e3
+    point -= slope * np.arange(12)
     windows = np.clip(np.arange(0, 12, stride)[:, None] + np.arange(width) - lead, 0, 11)
 
     def naive(x):

@@ -13,7 +13,7 @@ from pymc_disparity.families.fused.digamma import digamma_less_log
 from pymc_disparity.families.special.incomplete import GAMMA_LIMIT, tail_ratio
 from pymc_disparity.families.special.normal import LOG_2PI, bulk_quantile, scores_and_ratios
 from pymc_disparity.families.tails.parameters import POISSON_REACH, SMALL_SHAPE
-from pymc_disparity.ops.jit import exp, inlined, log, routine
+from pymc_disparity.ops.jit import exp, index, inlined, log, routine
 
 # Each family's code is its β.
 BINOMIAL, POISSON, NEGATIVE_BINOMIAL = -1, 0, 1
@@ -25,79 +25,116 @@ LARGEST_LOG, LEAST_TAIL = 12.0, 1e-5
 BLOCK = 32
 
 
+# The rows of a block's table. The first six end as the outputs. At the start the row of the rate c
+# holds x, and that of α the shape, or a Poisson's log y!.
+U, LOG_JACOBIAN, OF_X, LOG_OF_X, OF_SHAPE, LOG_OF_SHAPE = range(6)
+COUNT, JITTER, RATE, ALPHA, MEAN, LOG_P, LOG_UNIT, UNIT, TERM, BELOW, MASS, PER_MASS = range(6, 18)
+ROWS = 18
+LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(LONGEST_SUM + 1)])
+
+
 @inlined
-def _sum_block(block: Any, beta: int, longest: int) -> None:
-    """Leave f(y)/f(0), F(y − 1)/f(0) and, for a shape, what their derivatives need."""
-    y, c, alpha, term, below, harmonic, of_shape = 0, 1, 2, 3, 4, 5, 6
+def _sum_poisson(block: Any, longest: int) -> None:
+    """Do as `_sum`, but in units of f(y), which needs no test and spares a logarithm."""
+    for j in range(BLOCK):
+        block[MEAN, j] = exp(block[RATE, j])
+    for j in range(BLOCK):
+        block[LOG_UNIT, j] = block[COUNT, j] * block[RATE, j] - block[MEAN, j] - block[ALPHA, j]
+        block[RATE, j], block[TERM, j], block[BELOW, j] = 1 / block[MEAN, j], 1.0, 0.0
+        block[LOG_JACOBIAN, j], block[OF_SHAPE, j], block[LOG_OF_SHAPE, j] = 0.0, 0.0, 0.0
+    # Horner's rule, two steps at a time. A row starts when its k reaches 1.
+    for back in range(longest + longest % 2, 0, -2):
+        for j in range(BLOCK):
+            k = block[COUNT, j] - (back - 1)
+            one, two = max(k, 0.0) * block[RATE, j], max(k + 1, 0.0) * block[RATE, j]
+            block[BELOW, j] = two * (1 + one * (1 + block[BELOW, j]))
+
+
+@inlined
+def _sum(block: Any, beta: int, longest: int) -> None:
+    """Leave f(y) and F(y − 1) in units of f(0) and, for a shape, what their derivatives need."""
+    for j in range(BLOCK):
+        block[RATE, j] = exp(block[RATE, j])
+    for j in range(BLOCK):
+        c, own = block[RATE, j], block[ALPHA, j]
+        if beta == BINOMIAL:
+            block[LOG_UNIT, j], block[MEAN, j] = -own * math.log1p(c), own * c / (1 + c)
+            block[ALPHA, j] = own + 1
+        else:
+            block[LOG_P, j] = -math.log1p(1 / c)
+            block[LOG_UNIT, j], block[MEAN, j] = own * block[LOG_P, j], own / c
+            block[ALPHA, j], block[RATE, j] = own - 1, 1 / (1 + c)
+        block[TERM, j], block[BELOW, j] = 1.0, 0.0
+        block[OF_SHAPE, j], block[LOG_OF_SHAPE, j] = 0.0, 0.0
     for k in range(1, longest + 1):
         inverse = 1 / k
         for j in range(BLOCK):
-            active, t, rise = k <= block[y, j], block[term, j], block[alpha, j] + beta * k
-            block[below, j] += t if active else 0.0
-            block[term, j] = t * block[c, j] * rise * inverse if active else t
+            active, t, rise = k <= block[COUNT, j], block[TERM, j], block[ALPHA, j] + beta * k
+            block[BELOW, j] += t if active else 0.0
+            block[TERM, j] = t * block[RATE, j] * rise * inverse if active else t
             if beta == NEGATIVE_BINOMIAL:
-                block[of_shape, j] += t * block[harmonic, j] if active else 0.0
-                block[harmonic, j] += 1 / rise if active else 0.0
+                block[OF_SHAPE, j] += t * block[LOG_OF_SHAPE, j] if active else 0.0
+                block[LOG_OF_SHAPE, j] += 1 / rise if active else 0.0
+    for j in range(BLOCK):
+        block[LOG_JACOBIAN, j] = log(block[TERM, j])
+
+
+@inlined
+def _finish_block(block: Any, beta: int) -> None:
+    """Turn the sums into the outputs. Short loops let the processor overlap their rounds."""
+    for j in range(BLOCK):
+        block[UNIT, j] = exp(block[LOG_UNIT, j])
+    for j in range(BLOCK):
+        mass = block[UNIT, j] * (block[BELOW, j] + block[JITTER, j] * block[TERM, j])
+        served = (min(mass, 1 - mass) > LEAST_TAIL) & (block[LOG_UNIT, j] > -600)
+        block[MASS, j] = mass if served & (block[COUNT, j] >= 0) else 0.5
+        block[BELOW, j] = 0.0 if served & (block[COUNT, j] >= 0) else math.nan
+    for j in range(BLOCK):
+        block[U, j] = log(min(block[MASS, j], 1 - block[MASS, j]))
+    for j in range(BLOCK):
+        block[U, j] = bulk_quantile(block[MASS, j], block[U, j])
+    for j in range(BLOCK):
+        block[PER_MASS, j] = exp((block[U, j] * block[U, j] + LOG_2PI) / 2)
+    for j in range(BLOCK):
+        u, count, share, term = block[U, j], block[COUNT, j], block[JITTER, j], block[TERM, j]
+        unit, per_mass = block[UNIT, j], block[PER_MASS, j]
+        # The derivatives in log c are turned into those in x.
+        score, rest = count - block[MEAN, j], (1 - beta * block[RATE, j] if beta else 1.0)
+        turn = -rest if beta == NEGATIVE_BINOMIAL else 1.0
+        slope = turn * per_mass * unit * term * (share * score - count / rest)
+        block[U, j] += block[BELOW, j]
+        block[LOG_JACOBIAN, j] += block[LOG_UNIT, j] + (u * u + LOG_2PI) / 2
+        block[OF_X, j], block[LOG_OF_X, j] = slope, turn * score + u * slope
+        if beta == NEGATIVE_BINOMIAL:
+            summed = block[OF_SHAPE, j] + share * term * block[LOG_OF_SHAPE, j]
+            block[OF_SHAPE, j] = per_mass * (block[MASS, j] * block[LOG_P, j] + unit * summed)
+            block[LOG_OF_SHAPE, j] += block[LOG_P, j] + u * block[OF_SHAPE, j]
 
 
 @inlined
 def _by_sums(x: Any, shape: Any, y: Any, jitter: Any, beta: int, out: Any) -> None:
     """Fill in the rows that the sum serves, and leave a NaN residual in the others."""
-    n, storage = x.size, np.empty(16 * BLOCK)
     # A constant shape lets the compiler see that the rows do not overlap.
-    block: Any = storage.reshape(16, BLOCK)
-    for start in range(0, n, BLOCK):
-        longest, size = 0.0, min(BLOCK, n - start)
+    block: Any = np.empty(ROWS * BLOCK).reshape(ROWS, BLOCK)
+    for start in range(0, x.size, BLOCK):
+        longest, size = 0.0, min(BLOCK, x.size - start)
         for j in range(BLOCK):
-            i = start + min(j, size - 1)
+            i = index(start + min(j, size - 1))
             short = (y[i] <= LONGEST_SUM) & (abs(x[i]) <= LARGEST_LOG)
             if beta == NEGATIVE_BINOMIAL:
                 short &= shape[i] >= SMALL_SHAPE
-            block[0, j], block[7, j] = (y[i], x[i]) if short else (-1.0, 0.0)
-            block[2, j], block[8, j] = (shape[i] if beta else 0.0), jitter[i]
-            longest = max(longest, block[0, j])
-        for j in range(BLOCK):
-            c, own = exp(block[7, j]), block[2, j]
-            if beta == POISSON:
-                log_first, mean, alpha, log_p = -c, c, 1.0, 0.0
-            elif beta == BINOMIAL:
-                log_first, mean, alpha, log_p = (
-                    -own * math.log1p(c),
-                    own * c / (1 + c),
-                    own + 1,
-                    0.0,
-                )
-            else:
-                log_p = -math.log1p(1 / c)
-                log_first, mean, alpha, c = own * log_p, own / c, own - 1, 1 / (1 + c)
-            block[1, j], block[2, j], block[9, j], block[10, j] = c, alpha, log_first, mean
-            block[3, j], block[4, j], block[5, j], block[6, j], block[11, j] = (
-                1.0,
-                0.0,
-                0.0,
-                0.0,
-                log_p,
-            )
-        _sum_block(block, beta, int(longest))
-        for j in range(BLOCK):
-            count, share, term, first = block[0, j], block[8, j], block[3, j], exp(block[9, j])
-            mass = first * (block[4, j] + share * term)
-            served = (count >= 0) & (min(mass, 1 - mass) > LEAST_TAIL) & (block[9, j] > -600)
-            u = bulk_quantile(mass if served else 0.5)
-            per_mass = exp((u * u + LOG_2PI) / 2)
-            # The derivatives in log c are turned into those in x.
-            score, rest = count - block[10, j], 1 - beta * block[1, j]
-            turn = -rest if beta == NEGATIVE_BINOMIAL else 1.0
-            slope = turn * per_mass * first * term * (share * score - count / rest)
-            of_shape = mass * block[11, j] + first * (block[6, j] + share * term * block[5, j])
-            block[0, j] = u if served else math.nan
-            block[1, j] = block[9, j] + log(term) + (u * u + LOG_2PI) / 2
-            block[2, j], block[3, j] = slope, turn * score + u * slope
-            block[4, j] = per_mass * of_shape
-            block[5, j] += block[11, j] + u * per_mass * of_shape
+            block[COUNT, j], block[RATE, j] = (y[i], x[i]) if short else (-1.0, 0.0)
+            block[ALPHA, j] = shape[i] if beta else LOG_FACTORIALS[index(max(block[COUNT, j], 0))]
+            block[JITTER, j] = jitter[i]
+            longest = max(longest, block[COUNT, j])
+        if beta == POISSON:
+            _sum_poisson(block, int(longest))
+        else:
+            _sum(block, beta, int(longest))
+        _finish_block(block, beta)
         for row in range(6):
             for j in range(size):
-                out[row, start + j] = block[row, j] if row < 4 or beta > 0 else 0.0
+                out[row, index(start + j)] = block[row, j]
 
 
 @inlined

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
-from pymc_disparity.ops.jit import exp, inlined, log, routine
+from pymc_disparity.ops.jit import exp, inlined, routine
 
 LOG_2PI = math.log(2 * math.pi)
 # Below this log probability (u < -28) the asymptotic series is exact to rounding.
@@ -73,11 +73,11 @@ def _quantile(log_p: float) -> float:
 
 
 @inlined
-def bulk_quantile(p: float) -> float:
-    """Return Φ⁻¹(p) for p at least 1e-10 from either end, with no branch."""
+def bulk_quantile(p: float, log_tail: float) -> float:
+    """Return Φ⁻¹(p) for p at least 1e-10 from either end, given the log of the smaller tail."""
     offset = p - 0.5
     central = offset * _rational(CENTRE, 0.180625 - offset * offset)
-    outer = _rational(SHOULDER, math.sqrt(-log(min(p, 1 - p))) - 1.6)
+    outer = _rational(SHOULDER, math.sqrt(-log_tail) - 1.6)
     return central if abs(offset) <= 0.425 else math.copysign(outer, offset)
 
 

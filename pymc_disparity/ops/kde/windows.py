@@ -11,7 +11,59 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity._graph import Array, logsumexp
 from pymc_disparity.ops.base import CotangentOp, FusedOp, as_matrix
-from pymc_disparity.ops.jit import index, routine, share
+from pymc_disparity.ops.jit import index, inlined, log, routine, share
+
+# A sum that is less than this, in units of its row's largest term, gets a unit of its own.
+_LEAST_SUM = 1e-100
+
+
+@inlined
+def _shares(logs: np.ndarray, out: np.ndarray) -> float:
+    """Write exp(logs) in units of the largest, and return the log of that."""
+    peak = -math.inf
+    for i in range(logs.size):
+        peak = logs[i] if logs[i] > peak else peak
+    for i in range(logs.size):
+        out[i] = share(logs[i] - peak)
+    return peak
+
+
+@inlined
+def _row(
+    padded: Array, log_weights: Array, stride: int, count: int, cotangent: Array, out: Array
+) -> None:
+    """Write the log sums to ``out`` or, given their cotangent, that of ``padded`` over it."""
+    width, backward = log_weights.size, cotangent.size > 0
+    values, shared, own = np.empty(padded.size), np.zeros(padded.size), np.zeros(padded.size)
+    weights, terms, totals = np.empty(width), np.empty(width), np.zeros(count)
+    unit = _shares(padded, values) + _shares(log_weights, weights)
+    for j in range(width):
+        weight = weights[j]
+        for k in range(count):
+            totals[k] += weight * values[index(k * stride + j)]
+    if not backward:
+        for k in range(count):
+            out[k] = unit + log(totals[k])
+    for k in range(count):
+        if totals[k] > _LEAST_SUM:
+            totals[k] = cotangent[k] / totals[k] if backward else 0.0
+            continue
+        for j in range(width):
+            terms[j] = padded[index(k * stride + j)] + log_weights[j]
+        peak, totals[k] = _shares(terms, terms), 0.0
+        total = terms.sum()
+        if backward:
+            for j in range(width):
+                own[index(k * stride + j)] += cotangent[k] / total * terms[j]
+        else:
+            out[k] = peak + math.log(total)
+    if backward:
+        for j in range(width):
+            weight = weights[j]
+            for k in range(count):
+                shared[index(k * stride + j)] += weight * totals[k]
+        for i in range(padded.size):
+            padded[i] = own[i] + shared[i] * values[i]
 
 
 @routine
@@ -25,40 +77,29 @@ def _sweep(
     if backward and cotangent.shape != (blocks, count):
         raise ValueError("The cotangent must have the shape of the sums.")
     result = np.zeros((blocks, size if backward else count))
-    terms, peaks = np.empty(count * width), np.empty(count)
-    padded = np.empty(count * stride + width)
-    for b in range(blocks):
-        row = min(b, log_weights.shape[0] - 1)
-        for i in range(padded.size):
-            padded[i] = x[b, index(min(max(i - lead, 0), size - 1))]
-        for k in range(count):
-            peak = -math.inf
-            for j in range(width):
-                term = terms[index(k * width + j)] = (
-                    padded[index(k * stride + j)] + log_weights[row, j]
-                )
-                peak = term if term > peak else peak
-            for j in range(width):
-                terms[index(k * width + j)] -= peak
-            peaks[k] = peak
-        # One long loop vectorises, however short the windows are.
-        for i in range(terms.size):
-            terms[i] = share(terms[i])
-        for i in range(padded.size):
-            padded[i] = 0.0
-        for k in range(count):
-            total = 0.0
-            for j in range(width):
-                total += terms[index(k * width + j)]
-            if backward:
-                factor = cotangent[b, k] / total
-                for j in range(width):
-                    padded[index(k * stride + j)] += factor * terms[index(k * width + j)]
-            else:
-                result[b, k] = peaks[k] + math.log(total)
+    padded, sums, given = np.empty(lead + size + width), np.empty(count), np.empty(count * backward)
+    for b in range(blocks if size else 0):
+        weights = log_weights[min(b, log_weights.shape[0] - 1)].copy()
+        padded[:lead], padded[lead + size :] = x[b, 0], x[b, size - 1]
+        for i in range(size):
+            padded[index(lead + i)] = x[b, i]
+        for k in range(given.size):
+            given[k] = cotangent[b, k]
+        # A constant stride or count lets the compiler vectorise the loops.
+        if stride == 1:
+            _row(padded, weights, 1, count, given, sums)
+        elif count == 1:
+            _row(padded, weights, 0, 1, given, sums)
+        else:
+            _row(padded, weights, stride, count, given, sums)
         if backward:
-            for i in range(padded.size):
-                result[b, index(min(max(i - lead, 0), size - 1))] += padded[i]
+            for i in range(size):
+                result[b, i] = padded[index(lead + i)]
+            result[b, 0] += padded[:lead].sum()
+            result[b, size - 1] += padded[lead + size :].sum()
+        else:
+            for k in range(count):
+                result[b, k] = sums[k]
     return result
 
 
