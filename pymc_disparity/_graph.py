@@ -32,6 +32,8 @@ _LARGEST_SCORE = np.float64(1e90)
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").including("ShapeOpt", "useless")
 # About what compiling costs with a cold cache: shorter work is left to the interpreter.
 _COMPILE_SECONDS = 10.0
+# Compiling saves little on long arrays, so the work that is left must be this many times that.
+_COMPILE_MARGIN = 3.0
 
 
 def has_dims(variable: Any) -> bool:
@@ -82,6 +84,7 @@ class Evaluator:
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self._graphs = list(inputs), [pt.as_tensor(plain(output)) for output in outputs]
         self.compiled, self._stable, self._calls, self._seconds = False, False, 0, 0.0
+        self._planned = np.inf
         # Inner graphs would go to the C compiler, whatever the mode.
         with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):
             if _needs_rewrites(*self._graphs):
@@ -111,7 +114,7 @@ class Evaluator:
 
     def __call__(self, *arguments: Any) -> list[Array]:
         with np.errstate(all="ignore"):
-            if self._seconds > _COMPILE_SECONDS and not self.compiled:
+            if self._compiling_pays():
                 self._function, self.compiled = self._compile(None), True
             start = time.thread_time()
             results = [np.array(output) for output in self._function(*arguments)]
@@ -120,8 +123,15 @@ class Evaluator:
         self._calls += 1
         return results
 
-    def map(self, calls: Iterable[Sequence[Any]]) -> Iterator[list[Array]]:
-        """Yield the result of each call."""
+    def _compiling_pays(self) -> bool:
+        if self.compiled or self._seconds <= _COMPILE_SECONDS:
+            return False
+        left = self._seconds / max(self._calls, 1) * (self._planned - self._calls)
+        return left > _COMPILE_MARGIN * _COMPILE_SECONDS
+
+    def map(self, calls: Iterable[Sequence[Any]], total: float = np.inf) -> Iterator[list[Array]]:
+        """Yield the result of each call, of which there are ``total``."""
+        self._planned = self._calls + total
         return (self(*arguments) for arguments in calls)
 
 

@@ -94,7 +94,7 @@ class Draws:
             for draw in range(len(self))
         )
         total = len(settings) * len(self)
-        results = Evaluator([*inputs, *sweep], outputs).map(calls)
+        results = Evaluator([*inputs, *sweep], outputs).map(calls, total)
         return with_progress(results, total, label) if self.progressbar else results
 
     def mean(self, graphs: Sequence[Any], label: str = "Evaluating") -> list[Array]:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -43,6 +45,17 @@ def test_a_sweep_repeats_the_draws():
     factor = pt.dscalar()
     results = Draws.of(POSTERIOR, MODEL).each([factor * MODEL["s"]], sweep={factor: [1.0, 3.0]})
     assert np.ravel(list(results)) == pytest.approx(np.outer([1, 3], POSTERIOR["s"]).ravel())
+
+
+@pytest.mark.parametrize(("total", "compiled"), [(20, False), (200, True)])
+def test_work_is_compiled_only_if_enough_of_it_is_left(monkeypatch, total, compiled):
+    ticks = iter(range(10**6))  # each call takes a second
+    monkeypatch.setattr(_graph, "time", SimpleNamespace(thread_time=lambda: next(ticks)))
+    x = pt.dscalar("x")
+    evaluator = _graph.Evaluator([x], [2 * x])
+    results = list(evaluator.map(([float(i)] for i in range(total)), total))
+    assert np.ravel(results).tolist() == list(range(0, 2 * total, 2))
+    assert evaluator.compiled == compiled
 
 
 def test_long_work_is_compiled_and_shows_progress(monkeypatch, capsys):
