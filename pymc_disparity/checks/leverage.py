@@ -15,6 +15,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity._warnings import DisparityWarning
 from pymc_disparity.checks.distances import robust_distances
 from pymc_disparity.checks.findings import Finding, leaving_out, name_rows
+from pymc_disparity.modes.objectives import REMOTE
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.modes.sensitivity import sensitivities
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
@@ -25,8 +26,8 @@ from pymc_disparity.terms.settle import without_rows
 _MOST_CELLS, _MOST_COLUMNS = 20_000_000, 30
 # A column with fewer distinct values is a dummy, which would make the distances singular.
 _FEWEST_LEVELS = 5
-# The chance that a normal row is flagged, and the median deviations that flag one by themselves.
-_FLAGGED, _REMOTE = 0.005, 10.0
+# The chance that a normal row is flagged.
+_FLAGGED = 0.005
 # From so many median deviations on, a covariate is more likely a code than a measurement.
 _CODE = 40.0
 # Suspects carry the fit if it moves by so many sds without them, and by this share of the noise,
@@ -46,7 +47,7 @@ def check_leverage(
         return
     design = _independent(np.column_stack(columns))
     remoteness = abs(design).max(axis=1)
-    flagged = (remoteness > _REMOTE) | _far_out(design)
+    flagged = (remoteness > REMOTE) | _far_out(design)
     design, others = np.column_stack([np.ones(len(design)), design]), kept & ~flagged
     if not flagged.any() or others.mean() < 0.5 * kept.mean() or others.sum() < design.shape[1] + 3:
         return

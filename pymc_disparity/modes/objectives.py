@@ -20,8 +20,8 @@ from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.sensitivity import sensitivities
 from pymc_disparity.terms import Term, is_term
 
-# About seven standard deviations.
-_REMOTE = 10.0
+# A covariate so many median deviations out, about seven standard deviations, may be a code.
+REMOTE = 10.0
 
 
 def with_gradient(
@@ -93,7 +93,7 @@ class TermRows(NamedTuple):
 
     def near(self) -> "TermRows":
         """Return it without the rows whose covariates may be codes, such as −999."""
-        kept = self.remoteness <= _REMOTE
+        kept = self.remoteness <= REMOTE
         return self._replace(
             positions=self.positions[kept],
             plausible=self.plausible[kept],
@@ -111,7 +111,7 @@ def rows_of(parameters: Parameters, term: Term) -> TermRows:
         return TermRows(positions, np.ones(positions.size, dtype=bool), remoteness, count, True)
     for column in sensitivities(parameters, term):
         remoteness = np.maximum(remoteness, abs(column[first]))
-    if np.median(remoteness) > _REMOTE:  # a basis of narrow functions, and no covariates
+    if np.median(remoteness) > REMOTE:  # a basis of narrow functions, and no covariates
         remoteness[:] = 0
     values = evaluate([term.values])[0][first].reshape(positions.size, -1)
     usable = np.all([plausible(x) for x in values.T], axis=0)

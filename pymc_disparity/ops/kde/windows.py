@@ -20,7 +20,7 @@ _LEAST_SUM = 1e-100
 @inlined
 def _shares(logs: np.ndarray, out: np.ndarray) -> float:
     """Write exp(logs) in units of the largest, and return the log of that."""
-    peak = -math.inf
+    peak: Any = -math.inf
     for i in range(logs.size):
         peak = logs[i] if logs[i] > peak else peak
     for i in range(logs.size):
