@@ -13,6 +13,8 @@ from benchmarks.modes import CASES
 gc.set_threshold(200_000, 30, 100)
 # Every variable would otherwise record the stack that made it.
 pytensor.config.traceback__limit = 0
+# The models are tiny, so optimising their C code takes longer than it saves.
+pytensor.config.gcc__cxxflags += " -O0"
 
 
 @pytest.fixture(scope="module")

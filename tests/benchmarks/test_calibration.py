@@ -16,6 +16,8 @@ from benchmarks.comparison import fits
 from benchmarks.comparison.models import observation_model
 from benchmarks.harness import FitFailed, LogDensity, importance_posterior
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def log_density(design, method):

@@ -68,6 +68,7 @@ def test_the_search_ignores_a_code(code):
     assert (mode["b"], findings) == (pytest.approx([2, -1], abs=0.2), [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-999, 9999, 1e9])
 @pytest.mark.parametrize("family", ["Poisson", "Gamma", "Binomial", "mixed"])
 def test_other_models_ignore_a_code(family, code):

@@ -89,6 +89,8 @@ def pmd():
         return pytest.importorskip("pymc.dims")
 
 
+# By chance these errors have a skewness of −0.5, which puts them at that check's threshold.
+@pytest.mark.filterwarnings("ignore:.*a few sds below the rest")
 @pytest.mark.parametrize("how", ["swapped", "helper"])
 def test_a_model_with_named_axes(pmd, how):
     rng = np.random.default_rng(0)

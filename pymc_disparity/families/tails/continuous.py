@@ -37,8 +37,11 @@ def asymmetric_laplace(x: Any, b: Any, kappa: Any, mu: Any) -> ContinuousTail:
     """Return the tails of an asymmetric Laplace distribution."""
     valid = (as_float(b) >= 0) & (as_float(kappa) >= 0)
     upper, distance, log_scale = _fold(x, mu, 1 / clip(b, MIN_SHAPE, MAX_SHAPE))
-    log_rate = sign_of(upper) * pt.log(clip(kappa, 1e-20, 1e20))
-    log_mass = -pt.softplus(2 * log_rate) - pt.exp(log_rate) * distance
+    # Each side's constants are found before the choice, and so not once for each row.
+    kappa = clip(kappa, 1e-20, 1e20)
+    log_rate = sign_of(upper) * pt.log(kappa)
+    log_side = -pt.switch(upper, pt.log1p(kappa**2), pt.log1p(kappa**-2))
+    log_mass = log_side - pt.switch(upper, kappa, 1 / kappa) * distance
     return ContinuousTail(upper, log_mass, log_scale - log_rate, valid)
 
 
