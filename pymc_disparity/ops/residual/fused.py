@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_disparity.ops.disparity import HELLINGER, KL, NED, SATURATED, negative_exponential
-from pymc_disparity.ops.jit import exp, index, inlined, routine
+from pymc_disparity.ops.jit import exp, index, inlined, log, routine
 from pymc_disparity.ops.residual.grid import (
     EDGE,
     FLOOR,
@@ -141,23 +141,28 @@ def _compare(
     """
     log_peak = math.log(step / math.sqrt(2 * math.pi * variance))
     for j in range(masses.size):
-        log_masses[j] = math.log(masses[j] + FLOOR) if masses[j] > 0 else 0.0
-    total = 0.0
+        log_masses[j] = log(masses[j] + FLOOR if masses[j] > 0 else 1.0)
+    # Short loops with no test of the kind vectorise. Between them ``slopes`` holds q.
     for j in range(masses.size):
-        p, log_p = masses[j] + FLOOR, log_masses[j]
-        log_q = log_peak - (first + j * step) ** 2 / (2 * variance)
-        q, log_ratios[j] = exp(log_q), log_p - log_q
-        if kind == KL:
-            cost, slope = -p * log_q, -log_q
-        elif kind == HELLINGER:
-            root = math.sqrt(q / p)
-            cost, slope = -p * (4 * root + log_p), -2 * root - log_p
-        else:
+        log_q = log_peak - (first + np.int32(j) * step) ** 2 / (2 * variance)
+        slopes[j], log_ratios[j] = exp(log_q), log_masses[j] - log_q
+    total = 0.0
+    if kind == NED:
+        for j in range(masses.size):
+            p, q, log_p = masses[j] + FLOOR, slopes[j], log_masses[j]
             affinity, rise = negative_exponential(min(p / q, 2 * SATURATED))
             cost = -math.e * min(p, q) * affinity - p * log_p
             slope = -math.e * rise * min(q / p, 1.0) - log_p
-        total += cost if masses[j] > 0 else 0.0
-        slopes[j] = slope if masses[j] > 0 else 0.0
+            total += cost if masses[j] > 0 else 0.0
+            slopes[j] = slope if masses[j] > 0 else 0.0
+    else:
+        for j in range(masses.size):
+            p, log_p = masses[j] + FLOOR, log_masses[j]
+            root = math.sqrt(slopes[j] / p)
+            cost = log_ratios[j] - log_p if kind == KL else -4 * root - log_p
+            slope = cost if kind == KL else -2 * root - log_p
+            total += p * cost if masses[j] > 0 else 0.0
+            slopes[j] = slope if masses[j] > 0 else 0.0
     constant = 4.0 if kind == HELLINGER else math.e - 1 if kind == NED else 0.0
     return constant + total + math.log(step)
 
