@@ -20,7 +20,7 @@ pytensor.config.gcc__cxxflags += " -O0"
 @pytest.fixture(scope="module")
 def interpreted():
     """These short chains end sooner than their models would compile."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 

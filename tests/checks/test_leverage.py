@@ -33,8 +33,10 @@ def at_the_mode(model):
     [
         # The rows of Rousseeuw and Leroy (1987), counted from zero.
         ("starsCYG", ["log.Te"], "log.light", {10, 19, 29, 33}),
-        ("hbk", ["X1", "X2", "X3"], "Y", set(range(10))),
-        ("wood", ["x1", "x2", "x3", "x4", "x5"], "y", {3, 5, 7, 18}),
+        pytest.param("hbk", ["X1", "X2", "X3"], "Y", set(range(10)), marks=pytest.mark.slow),
+        pytest.param(
+            "wood", ["x1", "x2", "x3", "x4", "x5"], "y", {3, 5, 7, 18}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_classic_cases_are_named_and_the_remedy_works(name, columns, response, rows):

@@ -13,8 +13,9 @@ from benchmarks.structures.designs import DESIGNS
 from pymc_disparity.terms.settle import settled
 
 SHORT = {"chains": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
-# One of each kind is compiled in the usual run.
-USUAL = ["non-centred correlated effects", "observed AR", "censored Weibull"]
+# These are compiled in the usual run.
+USUAL = ["observed AR", "censored Weibull"]
+OFFSETS = "non-centred correlated effects"
 NAMES = [name for name in DESIGNS if "across" not in name]
 
 
@@ -49,7 +50,7 @@ def test_the_twin_is_the_ordinary_model_and_metropolis_moves(name, interpreted):
     ordinary, twin = design.model("likelihood", data), disp.unrobustify(model)
     point = {key: x + 0.01 for key, x in ordinary.initial_point().items()}
     assert twin.compile_logp()(point) == pytest.approx(ordinary.compile_logp()(point))
-    if name in (*USUAL, "zero sum", "hurdle Gamma", "latent walk"):
+    if name in (*USUAL, OFFSETS, "zero sum", "hurdle Gamma", "latent walk"):
         step = pm.Metropolis(model.free_RVs[:1], scaling=1e-3, model=model, rng=0)
         moved = start = model.initial_point()
         for _ in range(10):
@@ -58,7 +59,7 @@ def test_the_twin_is_the_ordinary_model_and_metropolis_moves(name, interpreted):
 
 
 def test_hand_written_offsets_are_settled_or_named(interpreted):
-    y = DESIGNS[USUAL[0]].data(np.random.default_rng(0))["y"]
+    y = DESIGNS[OFFSETS].data(np.random.default_rng(0))["y"]
     with pm.Model() as model:
         chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=1, sd_dist=pm.HalfNormal.dist(3))
         z = disp.NED("z", pm.Normal.dist(), shape=y.shape)
@@ -91,7 +92,7 @@ def pmd():
 
 # By chance these errors have a skewness of −0.5, which puts them at that check's threshold.
 @pytest.mark.filterwarnings("ignore:.*a few sds below the rest")
-@pytest.mark.parametrize("how", ["swapped", "helper"])
+@pytest.mark.parametrize("how", ["swapped", pytest.param("helper", marks=pytest.mark.slow)])
 def test_a_model_with_named_axes(pmd, how):
     rng = np.random.default_rng(0)
     x, group = rng.normal(size=90), np.arange(90) % 9
