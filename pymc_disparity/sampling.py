@@ -124,10 +124,12 @@ def sample(
     if likelihoods:
         pm.compute_log_likelihood(result, var_names=likelihoods, model=model, progressbar=False)
     if wanted is not None:
-        extra = set(options["var_names"]) - set(wanted)
+        extra = set(options["var_names"])
+        if not options.get("idata_kwargs", {}).get("include_transformed"):
+            extra |= {value.name for value in model.value_vars}  # older nutpie adds these
         for name in ("posterior", "warmup_posterior"):
             if (group := group_of(result, name)) is not None:
-                set_group(result, name, group.drop_vars(extra, errors="ignore"))
+                set_group(result, name, group.drop_vars(extra - set(wanted), errors="ignore"))
     return result
 
 

@@ -58,12 +58,29 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
         # pm.sample's default, which is needed here to count the starts.
         options["chains"] = max(2, options.get("cores") or min(4, (os.cpu_count() or 1) // 2))
     if sampler != "pymc":
-        key = "nuts" if PYMC6 and "nuts_sampler_kwargs" not in options else "nuts_sampler_kwargs"
-        options[key] = {"jitter": False} | (options.get(key) or {})
+        options = _for_jax(options)
     else:
         options["init"] = _adaptation(options.get("init", "adapt_diag"))
     own: Sequence[Any] = given if per_chain else [given] * options["chains"]
     return pm.sample(initvals=[_overlay(model, next(starts), one) for one in own], **options)
+
+
+def _for_jax(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options for NumPyro or BlackJAX, and warn of those that PyMC would drop."""
+    defaults: dict[str, Any] = {"discard_tuned_samples": True}
+    if not PYMC6:  # which refuses these itself
+        defaults |= {"return_inferencedata": True, "callback": None, "trace": None}
+    if unused := [name for name, usual in defaults.items() if options.get(name, usual) != usual]:
+        warn(
+            f"{options['nuts_sampler']} ignores {' and '.join(unused)}; leave that out, or pass "
+            "nuts_sampler='pymc'."
+        )
+    own, others = {"jitter": False}, dict(options.get("idata_kwargs") or {})
+    # These samplers have another name for it, and PyMC 6 fails on this one after sampling.
+    if others.pop("include_transformed", False):
+        own["keep_untransformed"] = True
+    key = "nuts" if PYMC6 and "nuts_sampler_kwargs" not in options else "nuts_sampler_kwargs"
+    return options | {key: own | (options.get(key) or {}), "idata_kwargs": others}
 
 
 def _adaptation(init: Any) -> Any:

@@ -152,14 +152,32 @@ def test_asking_for_log_likelihoods_keeps_the_draws(rate, short, sampler, tmp_pa
             nuts_sampler=sampler,
             target_accept=0.9,
             idata_kwargs={"log_likelihood": True},
+            var_names=["r"],
             **short | {"chains": 1},
         )
+    assert list(idata.posterior.data_vars) == ["r"]
     assert float(idata.posterior["r"].mean()) == pytest.approx(3, abs=0.3)
     assert list(group_of(idata, "log_likelihood")) == ["other"]
     posterior = group_of(idata, "posterior")
     posterior.to_netcdf(tmp_path / "fit.nc")
     recorded = xr.load_dataset(tmp_path / "fit.nc").attrs["disparity_findings"]
     assert recorded == f"misfit: {caught[-1].message}"
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The JAX backend", "ignore:.*(will be ignored|Skipping|do not follow)"
+)
+def test_a_jax_sampler_honours_an_argument_or_says_that_it_does_not(rate, short):
+    pytest.importorskip("numpyro")
+    with pytest.warns(disp.DisparityWarning, match="numpyro ignores discard_tuned_samples"):
+        idata = disp.sample(
+            rate,
+            nuts_sampler="numpyro",
+            discard_tuned_samples=False,
+            idata_kwargs={"include_transformed": True},
+            **short | {"chains": 1},
+        )
+    assert idata.posterior["r_log__"].values == pytest.approx(np.log(idata.posterior["r"].values))
 
 
 @pytest.mark.filterwarnings("ignore:.*do not follow")
