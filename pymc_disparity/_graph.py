@@ -129,7 +129,7 @@ class Evaluator:
         left = self._seconds / max(self._calls, 1) * (self._planned - self._calls)
         return left > _COMPILE_MARGIN * _COMPILE_SECONDS
 
-    def map(self, calls: Iterable[Sequence[Any]], total: float = np.inf) -> Iterator[list[Array]]:
+    def map(self, calls: Iterable[Sequence[Any]], total: int) -> Iterator[list[Array]]:
         """Yield the result of each call, of which there are ``total``."""
         self._planned = self._calls + total
         return (self(*arguments) for arguments in calls)

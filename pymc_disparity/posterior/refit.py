@@ -63,7 +63,7 @@ class Refit:
         )
         outputs = self.model.replace_rvs_by_values(graphs)
         evaluator = Evaluator(self.model.value_vars, outputs)
-        results = zip(*evaluator.map(points), strict=True)
+        results = zip(*evaluator.map(points, len(points)), strict=True)
         return [np.reshape(x, (CHAINS, DRAWS, *x[0].shape)) for x in results], sound
 
     def _chain(self) -> tuple[list[list[Array]], int]:
