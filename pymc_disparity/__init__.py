@@ -20,7 +20,8 @@ if _typing.TYPE_CHECKING:
     from pymc_disparity.plots.posteriors import plot_posteriors
     from pymc_disparity.plots.weights import plot_weights
     from pymc_disparity.potentials import NED, Hellinger, Potential, disparity
-    from pymc_disparity.sampling import sample, two_step
+    from pymc_disparity.sampling import sample
+    from pymc_disparity.sampling.two_step import two_step
     from pymc_disparity.transform import robustify, unrobustify
 
 
@@ -77,7 +78,7 @@ _HOMES = {
     "sample": "sampling",
     "sheather_jones": "kde.bandwidth",
     "silverman": "kde.bandwidth",
-    "two_step": "sampling",
+    "two_step": "sampling.two_step",
     "unrobustify": "transform",
 }
 

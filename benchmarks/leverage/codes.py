@@ -36,7 +36,7 @@ def replicate(code: float, n: int, rng: np.random.Generator) -> list[dict[str, A
         search = search_modes(model, rng)
         mode = search.parameters.point(search.modes[0].optimum.vector)
         draws = {k: (("chain", "draw", "x")[: 2 + v.ndim], v[None, None]) for k, v in mode.items()}
-        findings = findings_of(xr.Dataset(draws), model, search)
+        findings = findings_of(xr.Dataset(draws), model, search, model)
     right = bool((abs(mode["b"] - oracle) < TOLERANCE * errors).all())
     named = any(f.kind == "leverage" and set(bad) <= set(f.rows) for f in findings)
     return [{"right": right, "named": named, "either": right or named}]

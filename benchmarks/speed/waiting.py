@@ -67,7 +67,9 @@ def _report(name: str, method: str, n: int, loo: bool) -> None:
         import_module(module)
     seconds: dict[str, float] = {}
     sampling = import_module("pymc_disparity.sampling")
-    sampling.search_modes = _timed(sampling.search_modes, seconds, "search")
+    runs = import_module("pymc_disparity.sampling.runs")
+    runs.search_modes = _timed(runs.search_modes, seconds, "search")
+    runs.without_gross_errors = _timed(runs.without_gross_errors, seconds, "aside")
     sampling.findings_of = _timed(sampling.findings_of, seconds, "checks")
     result = _timed(fit, seconds, "seconds")(name, method, n)
     if loo:

@@ -52,7 +52,7 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
                 "nutpie takes one dict of initvals for all chains; pass a dict, or "
                 "nuts_sampler='pymc'"
             )
-        return _with_nutpie(_overlay(model, next(starts), given), options)
+        return _with_nutpie(overlay(model, next(starts), given), options)
 
     if options.get("chains") is None:
         # pm.sample's default, which is needed here to count the starts.
@@ -62,7 +62,7 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
     else:
         options["init"] = _adaptation(options.get("init", "adapt_diag"))
     own: Sequence[Any] = given if per_chain else [given] * options["chains"]
-    return pm.sample(initvals=[_overlay(model, next(starts), one) for one in own], **options)
+    return pm.sample(initvals=[overlay(model, next(starts), one) for one in own], **options)
 
 
 def _for_jax(options: dict[str, Any]) -> dict[str, Any]:
@@ -115,7 +115,7 @@ def _with_nutpie(initvals: Point, options: dict[str, Any]) -> Any:
     return idata
 
 
-def _overlay(model: pm.Model, start: Point, given: Mapping[Any, Any] | None) -> Point:
+def overlay(model: pm.Model, start: Point, given: Mapping[Any, Any] | None) -> Point:
     """Return ``start`` with the user's values on top, however those are keyed."""
     named = {getattr(key, "name", key): value for key, value in (given or {}).items()}
     taken = {rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in named}

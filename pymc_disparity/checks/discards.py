@@ -6,9 +6,8 @@ import numpy as np
 
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, how_to_start, name_chains
-from pymc_disparity.inputs.probe import parents
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.terms import Term
+from pymc_disparity.terms.term import Term, has_free_scale
 
 # Discarding this share is near the breakdown point of one half; and this share is no fit at all.
 _NEAR_HALF, _PLATEAU = 0.4, 0.9
@@ -60,7 +59,7 @@ def _advice(kind: str, draws: Draws, term: Term) -> str:
 def _collapsed(draws: Draws, term: Term, kept: Array, points: Array) -> Array:
     """Return which chains have shrunk the distribution onto ties."""
     law, discarded = term.law, 1 - kept.mean(axis=1)
-    if not (law.discrete or has_free_scale(draws, term)):
+    if not (law.discrete or has_free_scale(draws.model, law)):
         return np.zeros(len(kept), dtype=bool)
     values, heights = draws.stack([term.values, law.pointwise(term.values)])
     selective = (discarded >= _COLLAPSE_DISCARDS) & (discarded < _PLATEAU)
@@ -78,14 +77,3 @@ def _collapsed(draws: Draws, term: Term, kept: Array, points: Array) -> Array:
     size = np.median(sizes[sizes > 0]) if values.ndim == 3 and sizes.any() else np.nan
     peaks = np.quantile(np.nan_to_num(heights), 0.7, axis=2, method="lower")
     return np.array(tied) | (np.median(peaks, axis=1) > -np.log(_ROUNDING * size))
-
-
-def has_free_scale(draws: Draws, term: Term) -> bool:
-    """Return whether the term's spread is estimated, apart from its location."""
-    law = term.law
-    if term.layout.axis is not None:
-        return bool(parents(draws.model, law.fingerprint(0.0)[1:]))
-    if (parameters := law.parameters) is None:
-        return True
-    free = {i for i, x in enumerate(parameters) if parents(draws.model, [x])}
-    return len(free) > 1 if law.family.location is None else bool(free - {law.family.location})

@@ -16,12 +16,13 @@ from pymc_disparity._warnings import DisparityWarning
 from pymc_disparity.checks.distances import robust_distances
 from pymc_disparity.checks.findings import Finding, leaving_out, name_rows
 from pymc_disparity.modes.objectives import REMOTE
-from pymc_disparity.modes.search import ModeSearch, search_modes
+from pymc_disparity.modes.parameters import Parameters
+from pymc_disparity.modes.search import search_modes
 from pymc_disparity.modes.sensitivity import sensitivities
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.terms import Term
-from pymc_disparity.terms.settle import without_rows
+from pymc_disparity.terms.aside import model_without
 
 _MOST_CELLS, _MOST_COLUMNS = 20_000_000, 30
 # A column with fewer distinct values is a dummy, which would make the distances singular.
@@ -39,11 +40,11 @@ _MOST_SHOWN = 4
 
 
 def check_leverage(
-    draws: Draws, search: ModeSearch, term: Term, scores: Array, kept: Array
+    draws: Draws, parameters: Parameters, term: Term, scores: Array, kept: Array
 ) -> Iterator[Finding]:
     """Judge the typical normal score of each value, given which values the fit keeps."""
     most = min(_MOST_COLUMNS, _MOST_CELLS // scores.size)
-    if not (columns := list(islice(sensitivities(search.parameters, term), most))):
+    if not (columns := list(islice(sensitivities(parameters, term), most))):
         return
     design = _independent(np.column_stack(columns))
     remoteness = abs(design).max(axis=1)
@@ -132,7 +133,8 @@ def _refit(draws: Draws, term: Term, rows: Array) -> tuple[float, str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DisparityWarning)
         try:
-            search = search_modes(without_rows(draws.model, term, rows), np.random.default_rng(0))
+            model = model_without(draws.model, {term.name: rows})
+            search = search_modes(model, np.random.default_rng(0))
         except ValueError:  # too few rows are left for this form
             search = None
     if search is None:

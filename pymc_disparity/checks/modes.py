@@ -7,12 +7,10 @@ import numpy as np
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, how_to_start, name_chains
 from pymc_disparity.modes.parameters import Parameters
-from pymc_disparity.modes.search import Mode, ModeSearch
+from pymc_disparity.modes.search import RIVAL_NATS, Mode, ModeSearch
 from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.terms import terms_of
 
-# A mode with e⁻³ of the mass, 5%, would move the end of a 95% interval.
-_RIVAL_NATS = 3.0
 # Fewer draws than this say nothing of a chain's range.
 _FEWEST_DRAWS = 20
 # Among thousands of effects, it takes more draws to keep ranges from parting by chance.
@@ -61,10 +59,10 @@ def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
     for mode in search.modes:
         lead = mode.log_mass - best.log_mass
         reached = visitors(mode).any() or any(search.same(mode, home) for home in occupied)
-        if reached or lead < -_RIVAL_NATS:
+        if reached or lead < -RIVAL_NATS:
             continue
         contrast = _contrast(search, mode, best)
-        if lead > _RIVAL_NATS:
+        if lead > RIVAL_NATS:
             yield Finding(
                 "missed",
                 None,

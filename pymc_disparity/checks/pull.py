@@ -1,10 +1,11 @@
-"""The check that the outliers which the residual form discards do not still move the fit.
+"""The check that the outliers which a term discards do not still move the fit.
 
-An outlier's density falls with its distance, which leaves it a faint pull. Over hundreds of
-outliers at one end of a covariate that adds up.
+An outlier's density falls with its distance, which leaves it a faint pull, and it raises the share
+of outliers, so that a genuine tail passes for them. Over hundreds of outliers that adds up.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,57 +14,58 @@ from scipy import special
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, leaving_out
 from pymc_disparity.inputs.probe import parents
-from pymc_disparity.ops.residual.outliers import OutlierLaw
+from pymc_disparity.posterior.aside import SET_ASIDE
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
-from pymc_disparity.terms import Term
+from pymc_disparity.terms import Term, terms_of
+from pymc_disparity.terms.aside import model_without
 
-# Below this weight the data are 380 times as dense as the model: no tail of its own is that heavy.
-_GROSS_WEIGHT = 0.1
-# In a small sample, outliers that share the bulk's slopes inform them. Leaving out a quarter of the
-# information moves an estimate by so many posterior sds, by chance.
-_CHANCE_SHIFT = 0.5
 # A bias of so many sds takes the coverage of a 95% interval down to 91%.
 _HARMFUL_SHIFT = 0.6
 # How often chance may raise the finding, over all the parameters.
 _LEVEL = 0.05
 
 
-def check_pull(draws: Draws, term: Term, weights: Array) -> Iterator[Finding]:
-    """Yield a finding if a parameter would move on leaving out the values of low mean weight.
+def check_pull(draws: Draws, term: Term, rows: Array, gross: bool) -> Iterator[Finding]:
+    """Yield a finding if a parameter would move on setting these units of the term aside.
 
     To first order, adding Δ to a log density moves a mean by its covariance with Δ.
     """
-    form, gross = term.form, weights < _GROSS_WEIGHT
-    if not gross.any() or (cleaned := form.without(term.law, term.values, gross)) is None:
+    if not rows.size:
         return
-    (changes,) = draws.stack([cleaned - form.logp(term.law, term.values)])
+    model = draws.model
+    try:
+        cleaned = model_without(model, {term.name: rows})
+    except ValueError:  # the other rows make no term
+        return
+    [without] = (other for other in terms_of(cleaned) if other.name == term.name)
+    changes = replace(draws, model=cleaned).stack([without.logp])[0] - draws.stack([term.logp])[0]
     names, scores = _standardised(
-        draws, parents(draws.model, [term.dist]) if term.latent else draws.model.free_RVs
+        draws, parents(model, [term.dist]) if term.latent else model.free_RVs
     )
     if not (names and np.isfinite(changes).all()):
         return
     products = scores * _centred(changes).ravel()[:, None]
     shifts, errors = products.mean(axis=0), products.std(axis=0) / np.sqrt(len(draws))
-    chance = np.hypot(_CHANCE_SHIFT * (1 - OutlierLaw().share(weights.size)), errors)
-    limits = np.maximum(-special.ndtri(_LEVEL / 2 / len(names)) * chance, _HARMFUL_SHIFT)
+    limits = np.maximum(-special.ndtri(_LEVEL / 2 / len(names)) * errors, _HARMFUL_SHIFT)
     worst = int(np.argmax(np.abs(shifts) / limits))
     if abs(shifts[worst]) > limits[worst]:
-        rows = np.unique(term.rows(draws.model)[gross])
-        advice = (
-            "Among noisy effects, many outliers let the others' tails pass for outliers too. "
-            "Fit again without the data of the groups that disp.outlier_weights marks."
-            if term.latent
-            else "Many outliers at one end of a covariate keep a faint pull. Fit again with "
-            f"{leaving_out(term, term.shape(draws.model), rows)}."
-        )
         yield Finding(
             "pull",
             term.name,
-            f"{term.name!r}: the {gross.sum()} values that the fit discards still pull "
+            f"{term.name!r}: the {rows.size} values that the fit discards still pull "
             f"{names[worst]} {'down' if shifts[worst] > 0 else 'up'} by about "
             f"{abs(shifts[worst]):.2g} posterior standard deviations, so its interval may not "
-            f"cover. {advice}",
+            f"cover. {_remedy(draws, term, rows, gross)}",
         ).about(rows)
+
+
+def _remedy(draws: Draws, term: Term, rows: Array, gross: bool) -> str:
+    """Return how to be rid of these rows, which may be ``gross`` enough to be set aside."""
+    if gross and SET_ASIDE not in draws.posterior.attrs:
+        return "disp.sample sets them aside, unless it is given a step or set_aside=False."
+    if term.latent:
+        return "Fit again without the data of the groups that disp.outlier_weights marks."
+    return f"If they are errors, fit again with {leaving_out(term, term.shape(draws.model), rows)}."
 
 
 def _standardised(draws: Draws, variables: Sequence[Any]) -> tuple[list[str], Array]:

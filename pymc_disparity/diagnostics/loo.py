@@ -1,7 +1,7 @@
 """Leave-one-out cross-validation for terms that are not a sum over their values."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 from pymc_disparity._compat.results import loo_result
 from pymc_disparity._graph import Array, substitute
 from pymc_disparity._warnings import naming, warn
+from pymc_disparity.families.law import Law
 from pymc_disparity.inputs.probe import at_random_points, shape_of
 from pymc_disparity.posterior.draws import Draws, log_density_of
 from pymc_disparity.posterior.importance import HARMLESS_WEIGHT, good_k, harmless, smoothed
@@ -82,7 +83,8 @@ def loo(
     A term L is not a sum over values, so ``az.loo`` does not apply. Here the importance ratio of
     value i is exp(L without i − L), bandwidths and any trend held fixed, and the density that
     predicts it is the ordinary one. Pareto k is the larger of that of the ratios and that of their
-    product with the density. For an ordinary observed variable all this is the usual estimate.
+    product with the density. For an ordinary observed variable all this is the usual estimate. A
+    value that :func:`sample` set aside is out of the fit already, and is scored as it stands.
 
     A robust fit gives its outliers almost no density, and they then decide the total. To compare
     models on the other values, pass the same ``exclude`` for each.
@@ -267,9 +269,7 @@ def _of_term(model: pm.Model, term: Term) -> Pointwise:
     require_values(term)
     with naming(term.name):
         cells = form.deletion_cells(law, values)
-    # Some densities are NaN at infinity.
-    infinite = pt.isinf(values) if values.ndim == 1 else pt.isinf(values).any(axis=1)
-    log_density, shape = pt.switch(infinite, -np.inf, law.pointwise(values)), term.shape(model)
+    log_density, shape = _ordinary_density(law, values), term.shape(model)
     if layout.is_whole:
         return Pointwise(
             term.name,
@@ -280,22 +280,38 @@ def _of_term(model: pm.Model, term: Term) -> Pointwise:
             partial(form.deletions, law, values),
             cells,
         )
-    # Of a row's copies the first stands for all. Rows with their ordinary density come last.
-    judged = term.rows(model)
-    others = np.zeros(0, dtype=int) if layout.unjudged is None else layout.unjudged
-    rows, first = np.unique(np.concatenate([judged, others]), return_index=True)
+    # Of a row's copies the first stands for all. Rows with their ordinary density come next, and
+    # last those that the fit has left out already.
+    judged, none = term.rows(model), np.zeros(0, dtype=int)
+    others = none if layout.unjudged is None else layout.unjudged
+    left_out = np.concatenate(
+        [none, *(x for x in (layout.aside, layout.restarts) if x is not None)]
+    )
+    rows, first = np.unique(np.concatenate([judged, others, left_out]), return_index=True)
     weights = None if layout.weights is None else layout.weights[rows]
+    parts = [log_density]
     if others.size:
-        log_density = pt.concatenate([log_density, layout.unjudged_logp(term.usable, term.data)])
-    log_density = log_density[first]
+        parts.append(layout.unjudged_logp(term.usable, term.data))
+    if left_out.size:
+        parts.append(
+            _ordinary_density(*replace(layout, rows=left_out).apply(term.usable, term.data))
+        )
+    log_density = pt.concatenate(parts)[first]
 
     def deletions(chosen: TensorVariable) -> TensorVariable:
         index = pt.as_tensor(first)[chosen]
         own = form.deletions(law, values, pt.minimum(index, judged.size - 1))
         ordinary = -((1.0 if weights is None else np.minimum(weights, 1)) * log_density)[chosen]
-        return pt.switch(index < judged.size, own, ordinary) if others.size else own
+        ordinary = pt.switch(index < judged.size + others.size, ordinary, 0.0)
+        return pt.switch(index < judged.size, own, ordinary)
 
     return Pointwise(term.name, term.dims, shape, rows, log_density, deletions, cells, weights)
+
+
+def _ordinary_density(law: Law, values: TensorVariable) -> TensorVariable:
+    # Some densities are NaN at infinity.
+    infinite = pt.isinf(values) if values.ndim == 1 else pt.isinf(values).any(axis=1)
+    return pt.switch(infinite, -np.inf, law.pointwise(values))
 
 
 def _of_ordinary(model: pm.Model, rv: TensorVariable) -> Pointwise:

@@ -31,7 +31,8 @@ def outlier_weights(
     """Return a weight in [0, 1] for each value of each term; a low one marks an outlier.
 
     With r the ratio of the data's density estimate to the model's density at the value, the weight
-    is 1 if r ≤ 1 and (2√r − 1)/r otherwise, averaged over up to 1,000 evenly spaced draws.
+    is 1 if r ≤ 1 and (2√r − 1)/r otherwise, averaged over up to 1,000 evenly spaced draws. A
+    value that :func:`sample` set aside has a weight of exactly 0.
 
     Parameters
     ----------
@@ -84,7 +85,9 @@ def _labelled(model: pm.Model, term: Term, weights: Array) -> xr.DataArray:
         layout.values[..., :lags] = np.where(
             np.isnan(evaluate([term.data])[0][..., :lags]), np.nan, 1
         )
-    if term.layout.unjudged is not None:
-        np.put(layout.values, term.layout.unjudged, 1.0)
+    own = term.layout
+    for positions, weight in ((own.unjudged, 1.0), (own.restarts, 1.0), (own.aside, 0.0)):
+        if positions is not None:
+            np.put(layout.values, positions, weight)
     np.put(layout.values, rows, np.bincount(rows, weights)[rows] / np.bincount(rows)[rows])
     return layout

@@ -10,6 +10,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law
+from pymc_disparity.inputs.options import Options
 from pymc_disparity.kde.spread import robust_spread
 
 
@@ -113,9 +114,13 @@ class Form(ABC):
         """Return ``logp`` less its value on a much finer grid."""
         return pt.zeros(())
 
-    def without(self, law: Law, values: TensorVariable, outliers: Array) -> TensorVariable | None:
-        """Return ``logp`` without the flagged rows, or None if outliers cannot move this form."""
-        return None
+    def for_rebuilding(self, options: Options) -> Options:
+        """Return the options with which the form can be built again, from fewer observations."""
+        return options
+
+    def keeping(self, kept: Array) -> "Form":
+        """Return the form of a latent term for the flagged ones of its effects."""
+        return self.for_rows(np.count_nonzero(kept))
 
     def for_rows(self, count: int) -> "Form":
         """Return the form of a latent term for so many of its effects."""

@@ -11,6 +11,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law
 from pymc_disparity.forms.blocks import Blocks
 from pymc_disparity.forms.kernel import KERNEL_NODES, WINDOW_NODES, KernelForm
+from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.probe import at_point
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.estimate import Estimate, sort_rows, stack
@@ -64,6 +65,15 @@ class MovingForm(KernelForm):
             Estimate(centres, weights, self.bandwidth), self.target(law, values)
         )
         return self.score(law, mixed) - self.score(law, self.grid_masses(law, values))
+
+    def for_rebuilding(self, options: Options) -> Options:
+        """Return the options with the bandwidth fixed, as its pilot fit is not at hand."""
+        return replace(options, bandwidth=self.bandwidth)
+
+    def keeping(self, kept: Array) -> "MovingForm":
+        """Return the form of a latent term for the flagged ones of its effects."""
+        codes = np.zeros(kept.size) if self.blocks.codes is None else self.blocks.codes
+        return replace(self, blocks=Blocks.of_groups(codes[kept]))
 
     @property
     def _taken_off(self) -> str:

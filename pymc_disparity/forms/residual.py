@@ -3,7 +3,7 @@
 L = −c·n·[D(g, N(0, c)) + H(g)] + Σ log ψ′(uᵢ) + Σ log |∂uᵢ/∂valueᵢ| + guard.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,6 @@ TAPER_KNEE = 30.0
 _VISIBLE_RESIDUAL = 15.0
 # Where the typical count is larger, the plain graph keeps digits that the Op would lose.
 _LARGEST_FUSED = 1e6
-# The weight of a row that is left out. Zero would have no logarithm.
-_NO_WEIGHT = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +124,6 @@ class ResidualForm(Form):
         total += residual_score(u, self.disparity, self.outliers, self.weights)
         # The family's own Op has checked its parameters, and PyMC's test would undo the link again.
         return total if self._fuses(law) else law.checked(total, self.anchor)
-
-    def without(self, law: Law, values: TensorVariable, outliers: Array) -> TensorVariable:
-        """Return ``logp`` without the flagged rows."""
-        weights = np.where(outliers, _NO_WEIGHT, 1.0 if self.weights is None else self.weights)
-        return replace(self, weights=weights).logp(law, values)
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return log g/f at each compressed residual."""

@@ -11,6 +11,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
+from pymc_disparity.families.distances import far_effects_logp
 from pymc_disparity.families.law import Law, take_rows
 from pymc_disparity.families.roles import is_censored, is_hurdle, is_vector, lags_of
 from pymc_disparity.families.series import given_the_past, initial_logp
@@ -22,7 +23,8 @@ from pymc_disparity.families.vectors import VectorLaw
 class Layout:
     """What becomes of each unit, by its flat position. It holds numbers only.
 
-    A unit in neither ``rows`` nor ``unjudged`` is missing, has no weight, or starts a series.
+    A unit in neither ``rows`` nor ``unjudged`` is missing, has no weight, starts a series, or is
+    set aside.
 
     Attributes
     ----------
@@ -38,6 +40,10 @@ class Layout:
         Which coordinates of the vectors in ``rows`` the form takes, or None for all.
     integration
         See `Law`.
+    aside
+        The gross errors that were taken out of ``rows``, or None.
+    restarts
+        The values of an autoregression that were taken out because they follow one, or None.
     """
 
     rows: Array | None = None
@@ -47,6 +53,8 @@ class Layout:
     length: int = 1
     present: Array | None = None
     integration: Integration | None = None
+    aside: Array | None = None
+    restarts: Array | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -128,6 +136,9 @@ class Layout:
             parts.append(
                 (replace(law, present=None).pointwise(values) - law.pointwise(values)).sum()
             )
+        if self.aside is not None and not observed:
+            far = replace(self, rows=self.aside, present=None).apply(dist, data, factor)
+            parts.append(far_effects_logp(law, values, *far))
         return sum(parts, form.logp(law, values))
 
     @property

@@ -44,6 +44,14 @@ class MeanField:
 
         return bound
 
+    def around(self, longer: Array, count: int) -> Array:
+        """Return fixed plain vectors in which the effects vary by their spreads, in ± pairs."""
+        half = np.random.default_rng(0).normal(size=(count // 2, self.effects.size))
+        half /= np.sqrt(np.mean(half**2, axis=0))
+        vectors = np.tile(longer[: self.size], (2 * len(half), 1))
+        vectors[:, self.effects] += np.concatenate([half, -half]) * np.exp(longer[self.size :])
+        return vectors
+
     def lengthen(self, vector: Array, metric: Metric) -> tuple[Array, Metric]:
         """Return the longer vector and its metric, with the spreads that ``metric`` implies."""
         spreads = metric.scales[self.effects]

@@ -18,7 +18,7 @@ _PROBE = 1e-3
 _LARGEST_CHANGE = 1e3
 _MEASUREMENTS = 5
 # A metric goes stale as the climb proceeds, so the climb is made in legs.
-_LEGS = 12
+LEGS = 12
 _STEPS_IN_LEG = 40
 
 
@@ -108,10 +108,11 @@ def maximise(
     metric: Metric,
     tolerance: float,
     known: Callable[[Array], bool] = lambda vector: False,
+    legs: int = LEGS,
 ) -> Optimum:
     """Climb until a leg gains under ``tolerance`` nats, or reaches a place that is ``known``."""
     optimum = Optimum(start, objective(start)[0], metric)
-    for _ in range(_LEGS if np.isfinite(optimum.height) else 0):
+    for _ in range(legs if np.isfinite(optimum.height) else 0):
         metric = estimate_metric(objective, optimum.vector, optimum.metric)
         before = optimum.height
         optimum = lbfgs(objective, optimum.vector, metric, _STEPS_IN_LEG, np.sqrt(tolerance) / 10)

@@ -33,6 +33,8 @@ class Parameters:
         The coordinates of random effects.
     core
         The few coordinates that subsets of the data can determine: no effects, no long arrays.
+    scales
+        The coordinates of bounded variables, such as scales and shapes.
     """
 
     def __init__(self, model: pm.Model) -> None:
@@ -61,6 +63,7 @@ class Parameters:
         fits = np.cumsum([self.positions[rv].size for rv in fixed]) <= _LARGEST_CORE
         self.effects = self.coordinates(varying)
         self.core = self.coordinates([rv for rv, fit in zip(fixed, fits, strict=True) if fit])
+        self.scales = self.coordinates([rv for rv in self.positions if _is_scale(model, rv)])
 
     def coordinates(self, variables: Sequence[TensorVariable]) -> Array:
         """Return the coordinates of these variables, in order."""

@@ -7,16 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 from pytensor.gradient import NullTypeGradError
-from scipy import special
+from scipy import optimize, special
 
 from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity._warnings import warn
+from pymc_disparity.modes.absorbed import absorbs_rows
+from pymc_disparity.modes.levels import levels_with_discards
 from pymc_disparity.modes.mean_field import MeanField
-from pymc_disparity.modes.objectives import SubsetLikelihood, log_posterior, rows_of
+from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows, log_posterior, rows_of
 from pymc_disparity.modes.optimiser import Metric, Optimum, estimate_metric, maximise
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.starts import Starts
+from pymc_disparity.ops.residual.grid import OUTSIDE
 from pymc_disparity.terms import terms_of
+from pymc_disparity.terms.aside import Aside
+from pymc_disparity.terms.gross import residuals_of
 
 # A climb ends when it gains less than this, without random effects and with.
 _GAIN, _HIERARCHICAL_GAIN = 1e-2, 0.2
@@ -28,6 +33,10 @@ _LARGEST_HESSIAN = 200
 # The search ends early if each term has so many rows, and this share of them lie within so many
 # sds, and their Kolmogorov distance from the model is below either bound (the second over √n).
 _FEWEST_ROWS, _BULK, _FAR, _CLOSE, _CLOSE_BY_CHANCE = 150, 0.8, 4.0, 0.03, 1.1
+# A mode with e⁻³ of the mass, 5%, would move the end of a 95% interval.
+RIVAL_NATS = 3.0
+# Mending one level can show that another is lost.
+_MENDINGS = 4
 
 
 class Mode(NamedTuple):
@@ -40,6 +49,9 @@ class Mode(NamedTuple):
 class ModeSearch:
     """A model's log density, and the distinct modes found so far with the heaviest first."""
 
+    # So many of the rivals that single levels offer are climbed, to be reported.
+    most_rivals = 3
+
     def __init__(self, model: pm.Model, prior: bool = True) -> None:
         self.parameters, self.prior = Parameters(model), prior
         self.size = self.parameters.start.size
@@ -47,9 +59,14 @@ class ModeSearch:
         self.mean_field = MeanField(self.size, self.parameters.effects)
         self.modes: list[Mode] = []
         self.terms = terms_of(model)
-        self.sources = [rows_of(self.parameters, term) for term in self.terms]
+        self._alternatives: list[Array] = []
         self._log_posterior = log_posterior(self.parameters, prior)
         self._objective = self.mean_field(self.height)
+
+    @cached_property
+    def sources(self) -> list[TermRows]:
+        """What each term offers to fits of subsets."""
+        return [rows_of(self.parameters, term) for term in self.terms]
 
     def height(self, vector: Array) -> tuple[float, Array]:
         """Return the log density that a sampler sees, and its gradient."""
@@ -61,7 +78,7 @@ class ModeSearch:
 
     @np.errstate(all="ignore")
     def run(self, rng: np.random.Generator, subsets: int | None = None) -> None:
-        """Climb from the ordinary fit and from the best trimmed ones.
+        """Climb from the ordinary fit and from the best trimmed ones, and mend lost levels.
 
         One remote covariate would spoil every fit's metric, so such rows are left out at first.
         """
@@ -70,34 +87,108 @@ class ModeSearch:
         enough = self._is_explained if subsets is None and min(sizes) >= _FEWEST_ROWS else None
         starts = Starts(self.parameters, self.mean_field, self._likelihood, near)
         for start in starts.candidates(self.height, subsets, rng, enough):
-            self._add_mode(start.vector, start.metric)
+            self.add_mode(start.vector, start.metric)
+        if enough is None or not enough():
+            start = starts.reweighted(self._scores_by_position)
+            self.add_mode(start.vector, start.metric)
         if sizes != [source.positions.size for source in self.sources]:
             starts = replace(starts, sources=self.sources)
             done = enough is not None and enough()
             for start in (
-                [starts.ordinary()] if done else starts.candidates(self.height, subsets, rng)
+                [starts.ordinary] if done else starts.candidates(self.height, subsets, rng)
             ):
-                self._add_mode(start.vector, start.metric)
+                self.add_mode(start.vector, start.metric)
         chosen = any(
             value is not None for value in self.parameters.model.rvs_to_initial_values.values()
         )
         if chosen or not self.modes:
             self.mode_above(self.parameters.start)
+        for _ in range(_MENDINGS if self.modes else 0):
+            if not self._mend_levels():
+                break
+
+    def residuals(self, vector: Array) -> list[Array]:
+        """Return each term's normal scores and distances in spreads, (2, values)."""
+        both = self._residuals(*self.parameters.split(vector))
+        return [np.array(both[start : start + 2]) for start in range(0, len(both), 2)]
+
+    def rivals(self) -> list[Array]:
+        """Return lengthened vectors at which other fits have a mass comparable with the best's."""
+        least = self.modes[0].log_mass - RIVAL_NATS
+        modes = [mode.optimum.vector for mode in self.modes[1:] if mode.log_mass > least]
+        return [*modes, *self._alternatives]
+
+    def ordinary_without(self, aside: Aside) -> Optimum:
+        """Return the ordinary fit to the other rows, found from the best mode."""
+        subsets = []
+        for term, source in zip(self.terms, self.sources, strict=True):
+            kept = ~np.isin(source.positions, aside.get(term.name, [])) & source.plausible
+            subsets.append(Rows(source.positions[kept], np.ones(np.count_nonzero(kept))))
+        starts = Starts(self.parameters, self.mean_field, self._likelihood, self.sources)
+        return starts.refit(self.modes[0].optimum, subsets)
+
+    def _mend_levels(self) -> bool:
+        """Move each level that discards about half its rows to them; return whether that paid."""
+        best, self._alternatives = self.modes[0], []
+        vector, _, metric = best.optimum
+        spreads = self.mean_field.shorten(metric).spreads
+        height = before = self.height(vector[: self.size])[0]
+        for index, (scores, _) in enumerate(self.residuals(vector)):
+            discarded = (abs(scores) > _FAR) & (abs(scores) != OUTSIDE)
+            for level in levels_with_discards(
+                self.parameters, self.terms[index], vector[: self.size], spreads, discarded
+            ):
+                lost = level.members[discarded[level.members]]
+                if 2 * lost.size < level.members.size - 1:
+                    continue
+                moved = self._moved_to(vector, level.direction, index, lost)
+                gain = self.height(moved[: self.size])[0] - height
+                if gain > _GAIN:
+                    vector, height = moved, height + gain
+                elif gain > -RIVAL_NATS:
+                    self._alternatives.append(moved)
+        if height > before:
+            self.add_mode(vector, metric)
+        if self.modes[0] is not best:
+            return True
+        for alternative in self._alternatives[: self.most_rivals]:
+            self.add_mode(alternative, metric)
+        return False
+
+    def _moved_to(self, vector: Array, direction: Array, term: int, rows: Array) -> Array:
+        """Return the vector, moved along a direction to where most of these rows are nearest."""
+        direction = np.pad(direction, (0, vector.size - direction.size))
+
+        def distance(length: float) -> float:
+            scores = self.residuals(vector + length * direction)[term][0]
+            return float(np.median(np.nan_to_num(abs(scores[rows]), nan=np.inf)))
+
+        found = optimize.minimize_scalar(distance, bracket=(0, 1), options={"xtol": 1e-3})
+        return vector + np.nan_to_num(found.x) * direction
+
+    def _scores_by_position(self, vector: Array) -> list[Array]:
+        """Return each term's normal scores, at the flat positions of its units."""
+        tables = []
+        for term, (scores, _) in zip(self.terms, self.residuals(vector), strict=True):
+            rows = term.rows(self.parameters.model)
+            tables.append(np.zeros(rows.max() + 1))
+            tables[-1][rows] = scores
+        return tables
 
     @cached_property
     def _likelihood(self) -> SubsetLikelihood:
         return SubsetLikelihood(self.parameters, self.terms, self.prior)
 
     @cached_property
-    def _scores(self) -> Evaluator:
-        graphs = self.parameters.express([term.scores for term in self.terms])
-        return Evaluator(self.parameters.inputs, graphs)
+    def _residuals(self) -> Evaluator:
+        graphs = [graph for term in self.terms for graph in residuals_of(term)]
+        return Evaluator(self.parameters.inputs, self.parameters.express(graphs))
 
     def _is_explained(self) -> bool:
         """Return whether, at the best mode, nearly all values look like draws from their terms."""
         if not self.modes:
             return False
-        for scores in self._scores(*self.parameters.split(self.modes[0].optimum.vector)):
+        for scores, _ in self.residuals(self.modes[0].optimum.vector):
             bulk = np.sort(special.ndtr(scores[abs(scores) < _FAR]))
             if bulk.size < _BULK * scores.size:
                 return False
@@ -110,7 +201,7 @@ class ModeSearch:
     def mode_above(self, vector: Array) -> Mode | None:
         """Return the mode above a point, or None if the density there is not finite."""
         metric = estimate_metric(self.height, vector, Metric.unit(self.size, self.parameters.core))
-        return self._add_mode(*self.mean_field.lengthen(vector, metric))
+        return self.add_mode(*self.mean_field.lengthen(vector, metric))
 
     @np.errstate(all="ignore")
     def scatter(self, mode: Mode, rng: np.random.Generator) -> Array:
@@ -131,7 +222,8 @@ class ModeSearch:
         """Return whether two modes are one mode."""
         return one is other or self._joined(one.optimum, other.optimum)
 
-    def _add_mode(self, start: Array, metric: Metric) -> Mode | None:
+    def add_mode(self, start: Array, metric: Metric) -> Mode | None:
+        """Climb from a lengthened vector; return the mode, or None if the density is not finite."""
         gain = _HIERARCHICAL_GAIN if self.hierarchical else _GAIN
         optimum = maximise(self._objective, start, metric, gain, self._is_known)
         if not np.isfinite(optimum.height):
@@ -176,7 +268,7 @@ class ModeSearch:
 
 
 def search_modes(model: pm.Model, rng: np.random.Generator) -> ModeSearch | None:
-    """Return the search of the model, with at least one mode, or None if it cannot be searched."""
+    """Return the search of the model, with at least one mode, or None if it gives no start."""
     if not model.continuous_value_vars:
         return None
     try:
@@ -186,7 +278,8 @@ def search_modes(model: pm.Model, rng: np.random.Generator) -> ModeSearch | None
         reason = "the model has no gradient"
     else:
         if search.modes:
-            return search
+            absorbed = absorbs_rows(search.parameters, search.modes[0].optimum.vector)
+            return None if absorbed else search
         reason = "the log density or its gradient was not finite at any start"
     warn(
         f"No search for modes could be made, because {reason}. The chains may settle on outliers: "

@@ -5,6 +5,7 @@ The scheme is that of Rousseeuw and Van Driessen's FAST-LTS, with log densities 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import cycle, islice
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.modes.mean_field import MeanField
 from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows
 from pymc_disparity.modes.optimiser import (
+    LEGS,
     Metric,
     Objective,
     Optimum,
@@ -21,6 +23,7 @@ from pymc_disparity.modes.optimiser import (
     maximise,
 )
 from pymc_disparity.modes.parameters import Parameters
+from pymc_disparity.ops.residual.grid import OUTSIDE
 
 # Subsets are drawn until, with this share of outliers, all are spoilt with this probability.
 _CONTAMINATION, _RISK = 0.4, 1e-3
@@ -41,6 +44,8 @@ _FINALISTS, _HIERARCHICAL_FINALISTS = 5, 2
 # Trimming noisy effects by half would leave no spread. A trimmed one keeps a little of its prior,
 # in case the data do not bound it.
 _LATENT_SHARE, _LATENT_WEIGHT = 0.75, 0.01
+# The power of the weights in each round of reweighting, and the median of |u| for normal u.
+_POWERS, _NORMAL_MEDIAN = (1,) * 6 + (2,) * 4, 0.6745
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,7 @@ class Starts:
         After a first few, ``enough`` may say that the modes found leave no room for another.
         """
         size, core = self.parameters.start.size, self.parameters.core
-        ordinary = self.ordinary()
+        ordinary = self.ordinary
         pools = [rng.permutation(source.positions)[:_POOL] for source in self.sources]
         if core.size < size:
             yield self._release(self._release(ordinary, _LATENT_SHARE), _SHARES[0])
@@ -103,8 +108,9 @@ class Starts:
             start = Optimum(vector, fit.height, ordinary.metric)
             yield self._release(start, _SHARES[0]) if self.parameters.core.size < size else start
 
+    @cached_property
     def ordinary(self) -> Optimum:
-        """Fit every row but the sentinels and those that the family cannot produce."""
+        """The fit to every row but the sentinels and those that the family cannot produce."""
         start, subsets = self.parameters.start, []
         logps = self.likelihood.pointwise(start, [source.positions for source in self.sources])
         for source, logp in zip(self.sources, logps, strict=True):
@@ -120,6 +126,30 @@ class Starts:
         metric = estimate_metric(objective, start, Metric.unit(start.size, self.parameters.core))
         longer = self.mean_field.lengthen(start, metric)
         return maximise(self.mean_field(objective), *longer, _ROUGH_GAIN / 50)
+
+    def reweighted(self, residuals: Callable[[Array], list[Array]]) -> Optimum:
+        """Return the fit that reweighting leads to from the ordinary one, which needs no luck.
+
+        Weights of s/|u|, with s the typical |u|, lead to least absolute deviations, and so to the
+        median of every level, however small. Their squares then let the far rows go.
+        """
+        fit = self.ordinary
+        for power in _POWERS:
+            subsets = []
+            for source, scores in zip(self.sources, residuals(fit.vector), strict=True):
+                sizes = np.nan_to_num(abs(scores[source.positions]), nan=np.inf)
+                weights = np.minimum(1, np.median(sizes) / _NORMAL_MEDIAN / sizes) ** power
+                usable = source.plausible & (sizes < OUTSIDE)
+                subsets.append(
+                    Rows(source.positions[usable], np.nan_to_num(weights, nan=1.0)[usable])
+                )
+            fit = self.refit(fit, subsets, legs=1)
+        return fit
+
+    def refit(self, start: Optimum, subsets: Sequence[Rows], legs: int = LEGS) -> Optimum:
+        """Fit every coordinate, effects included, to these rows."""
+        objective = self.mean_field(self.likelihood.on(subsets))
+        return maximise(objective, start.vector, start.metric, _ROUGH_GAIN, legs=legs)
 
     def _trimmed(
         self, ordinary: Optimum, pools: list[Array], subsets: int | None, rng: np.random.Generator
@@ -172,8 +202,7 @@ class Starts:
             else Rows(own, np.ones(own.size))
             for source, own in zip(self.sources, best, strict=True)
         ]
-        objective = self.mean_field(self.likelihood.on(subsets))
-        return maximise(objective, start.vector, start.metric, _ROUGH_GAIN)
+        return self.refit(start, subsets)
 
 
 def _subset_count(rows: int) -> int:

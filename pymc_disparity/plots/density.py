@@ -1,5 +1,6 @@
 """The data's density estimate against posterior draws of the model's density."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -12,8 +13,10 @@ from pymc_disparity.families.support import LARGEST_VALUE
 from pymc_disparity.kde.estimate import middle
 from pymc_disparity.kde.spread import robust_spread
 from pymc_disparity.plots.axes import one_axes
-from pymc_disparity.posterior.lookup import fit_of, one_term
+from pymc_disparity.posterior.aside import recorded_aside
+from pymc_disparity.posterior.lookup import declared_fit_of, one_term
 from pymc_disparity.posterior.provenance import own_draws, require_defined
+from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.term import Term
 
 _GRID_POINTS = 400
@@ -38,7 +41,8 @@ def plot_density(
 
     Both are shown as the term compares them: on the log or logit scale for a bounded family, as
     residuals where the location varies, and with the model smoothed if it is calibrated. A bump in
-    the estimate that no model curve follows is what the fit has set aside. For counts and
+    the estimate that no model curve follows is what the fit discards. Values that :func:`sample`
+    set aside are marked in red, and the estimate is scaled to the others. For counts and
     calibrated residuals, a band shows how far chance alone takes the estimate at each point.
 
     Parameters
@@ -60,11 +64,14 @@ def plot_density(
     -------
     matplotlib.axes.Axes
     """
-    idata, model = fit_of(idata, model)
-    term = one_term(model, var_name)
+    idata, model = declared_fit_of(idata, model)
+    term, aside = one_term(model, var_name), recorded_aside(idata, model)
     if not isinstance(num_samples, Integral) or num_samples < 1:
         raise ValueError(f"num_samples must be a positive integer, not {num_samples!r}")
-    form, draws = term.form, own_draws(idata, model, [term], num_samples)
+    sampled = model_without(model, aside)
+    draws = own_draws(idata, sampled, [one_term(sampled, term.name)], num_samples)
+    form, draws = term.form, replace(draws, model=model)
+    gross = np.isin(term.rows(model), aside.get(term.name, []))
     shares, members = _blocks_shown(term, position)
     [points] = draws.mean([form.points(term.law, term.values)])
     require_defined(term.name, points)
@@ -78,6 +85,8 @@ def plot_density(
     )
     estimates, models = (np.concatenate(chains) for chains in curves)
     require_defined(term.name, models)
+    # The model was fitted to the values kept, so it is their part of the estimate that sums to 1.
+    estimates /= (1 - gross[members].mean()) or 1.0
 
     ax = one_axes(ax)
     if form.axis.discrete:
@@ -88,10 +97,11 @@ def plot_density(
         _bundle(ax, x, estimates, "0.1", "data")
     _bundle(ax, x, models, "C0", "model")
     if form.axis.cell is not None and position is None:
-        _chance(ax, x, models.mean(axis=0), points.size * form.axis.cell(points.size))
-    parts = np.round(_RUG_PARTS * (ticks - x[0]) / np.ptp(x))
-    shown = ticks[np.unique(parts, return_index=True)[1]]
-    ax.plot(shown, np.zeros(shown.size), "|", c="0.1", ms=12, transform=ax.get_xaxis_transform())
+        _chance(ax, x, models.mean(axis=0), (~gross).sum() * form.axis.cell(points.size))
+    far = np.isin(ticks, points[gross])
+    _rug(ax, x, ticks[~far], "0.1")
+    if far.any():
+        _rug(ax, x, ticks[far], "C3", f"set aside ({gross[members].sum():,})")
     hidden = points[members].size - ticks.size
     label = form.axis.label.format(term.name)
     ax.set_xlabel(label + (f"\n({hidden} beyond the axis)" if hidden else ""))
@@ -130,6 +140,13 @@ def _visible(term: Term, points: Array, marked: Array) -> Array:
     if not near.size:
         raise ValueError("no value of this estimate lies near enough to the others to be drawn")
     return near
+
+
+def _rug(ax: Any, x: Array, ticks: Array, colour: str, label: str | None = None) -> None:
+    parts = np.round(_RUG_PARTS * (ticks - x[0]) / np.ptp(x))
+    shown = ticks[np.unique(parts, return_index=True)[1]]
+    along = ax.get_xaxis_transform()
+    ax.plot(shown, np.zeros(shown.size), "|", c=colour, ms=12, transform=along, label=label)
 
 
 def _bundle(ax: Any, x: Array, curves: Array, colour: str, label: str) -> None:

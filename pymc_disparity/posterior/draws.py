@@ -22,7 +22,10 @@ from pymc_disparity._compat.results import group_of
 from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
 from pymc_disparity.inputs.probe import parents, shape_of
 from pymc_disparity.posterior.labels import index_of, order_of
+from pymc_disparity.terms import Term
 
+# A term is looked at in up to so many draws, fewer if draws × values would pass the second figure.
+_TERM_DRAWS, _TERM_CELLS = 40, 1_000_000
 # Work that ends sooner shows no progress bar.
 _PATIENCE_SECONDS = 2.0
 SAMPLE_DIMS = ("chain", "draw")
@@ -65,6 +68,12 @@ class Draws:
             kept = np.linspace(0, length - 1, max(most // chains, 1))
             posterior = posterior.isel(draw=kept.round().astype(int))
         return cls(model, posterior, progressbar)
+
+    @classmethod
+    def for_term(cls, idata: Any, model: pm.Model, term: Term) -> "Draws":
+        """Read the few draws at which to look at every value of a term."""
+        size = int(np.prod(shape_of(model, term.data)))
+        return cls.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
 
     @property
     def shape(self) -> tuple[int, int]:

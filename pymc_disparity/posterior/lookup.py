@@ -12,7 +12,9 @@ from pymc_disparity._compat.bambi import as_sampled, backend_model, by_bambi, is
 from pymc_disparity._compat.dims import lower_potentials
 from pymc_disparity._compat.results import group_of
 from pymc_disparity._warnings import warn
+from pymc_disparity.posterior.aside import recorded_aside
 from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.settle import settled
 from pymc_disparity.terms.term import Term, terms_of
 
@@ -42,7 +44,13 @@ def model_of(model: Any) -> pm.Model:
 
 
 def fit_of(idata: Any, model: Any) -> tuple[Any, pm.Model]:
-    """Return a result and its model as they were sampled.
+    """Return a result and its model as they were sampled, without what was set aside."""
+    idata, declared = declared_fit_of(idata, model)
+    return idata, model_without(declared, recorded_aside(idata, declared))
+
+
+def declared_fit_of(idata: Any, model: Any) -> tuple[Any, pm.Model]:
+    """Return the draws as they were sampled, and their model with all its rows.
 
     `sample` may have settled the model's latent terms, and Bambi rewrites its draws.
     """

@@ -53,7 +53,7 @@ def own_draws(
 
 def warn_of_other_data(idata: Any, model: pm.Model) -> bool:
     """Warn if the result records other data or coords than the model's; return whether it does."""
-    changed = next(_changed_data(idata, model), None)
+    changed = next(changed_data(idata, model), None)
     if changed is not None:
         warn(
             f"{changed!r} has changed since the draws were sampled, so this result does not "
@@ -98,7 +98,7 @@ def _require_density(probes: Draws, subject: Term | TensorVariable) -> None:
         )
 
 
-def _changed_data(idata: Any, model: pm.Model) -> Iterator[str]:
+def changed_data(idata: Any, model: pm.Model) -> Iterator[str]:
     """Yield the names of the data and dims that differ from the result's record of them."""
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     used = set(ancestors([*model.basic_RVs, *model.potentials, *observed.values()]))

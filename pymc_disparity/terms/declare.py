@@ -3,13 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat.dims import lower_potentials
+from pymc_disparity._graph import Array
 from pymc_disparity._warnings import naming, warn
+from pymc_disparity.families.roles import lags_of
 from pymc_disparity.families.structure import cut
 from pymc_disparity.families.support import is_random
 from pymc_disparity.forms import build_form
@@ -38,7 +41,40 @@ def observe(
     for dim, length in zip(inputs.dims or (), inputs.shape, strict=False):
         if dim not in place.model.dim_lengths:
             place.model.add_coord(dim, length=length)
-    potential = mark(logp, description, inputs.dist, inputs.data, unchanged)
+    return _add(place, mark(logp, description, inputs.dist, inputs.data, unchanged))
+
+
+def observe_without(
+    place: Place,
+    dist: TensorVariable,
+    options: Options,
+    observed: TensorVariable,
+    shape: tuple[int, ...],
+    aside: Array,
+) -> TensorVariable:
+    """Add a term again, to a private copy of its model, as if these units had no weight.
+
+    The term has given its warnings already, and nobody can change the copy's data.
+    """
+    gross = np.isin(np.arange(np.prod(shape)), aside).reshape(shape)
+    dropped = gross.copy()
+    if isinstance(dist.owner.op, pm.AR.rv_type):
+        # A gross value would still have its say as the covariate of those that follow it.
+        for lag in range(1, lags_of(dist) + 1):
+            dropped[..., lag:] |= gross[..., :-lag]
+    own = None if options.weights is None else options.weights.ravel()
+    weights = ~dropped * (1.0 if own is None else options.weights)
+    inputs = read_observed(place, dist, replace(options, weights=weights), observed)
+    restarts = np.flatnonzero(dropped & ~gross & (True if own is None else options.weights > 0))
+    if inputs.missing is not None and restarts.size:
+        restarts = restarts[~inputs.missing.ravel()[restarts]]
+    layout = replace(inputs.layout, weights=own, aside=aside, restarts=restarts)
+    description, logp = _build(replace(inputs, layout=layout))
+    description = replace(description, options=options)
+    return _add(place, mark(logp, description, inputs.dist, inputs.data, None))
+
+
+def _add(place: Place, potential: TensorVariable) -> TensorVariable:
     show_terms(place.model.root)
     potential = pm.Potential(place.name, potential, model=place.model)
     lower_potentials(place.model.root)

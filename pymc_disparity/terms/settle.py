@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_disparity._copy import ModelCopy, Swap
-from pymc_disparity._graph import Array
 from pymc_disparity.forms import as_vectors
 from pymc_disparity.inputs.place import Place
 from pymc_disparity.inputs.probe import shape_of
@@ -35,7 +34,7 @@ def settled(model: pm.Model) -> pm.Model:
             description, companion = _vectorised(model, term)
             description = within_reach(model, term, description)
             if len(companion) >= len(term.variable.owner.inputs) or _differ(description, term):
-                swaps[term.variable] = partial(_redescribed, description, companion)
+                swaps[term.variable] = partial(redescribed, description, companion)
     return ModelCopy(model, swaps).run() if swaps else model
 
 
@@ -60,9 +59,10 @@ def _differ(description: Description, term: Term) -> bool:
     return not all(np.array_equal(*pair) for pair in pairs)
 
 
-def _redescribed(
+def redescribed(
     description: Description, companion: list[Any], copy: ModelCopy, original: Any, clone: Any
 ) -> Any:
+    """Swap a latent term for one with this description and companion."""
     variable = latent.wrap(clone.owner.inputs[0], description, *map(copy.clone, companion))
     return copy.add_free(original, variable, copy.source.rvs_to_transforms[original])
 
@@ -72,17 +72,3 @@ def _observed(copy: ModelCopy, original: Any, clone: Any) -> Any:
     place = Place(copy.model, original.name, copy.dims(original), sized=True)
     observe(place, clone.owner.inputs[0], clone.owner.op.description.options, data)
     return StandIn(original.name)(data)
-
-
-def without_rows(model: pm.Model, term: Term, rows: Array) -> pm.Model:
-    """Return a copy in which the observations at these flat positions have no weight."""
-    shape, options = term.shape(model), term.description.options
-    weights = ~np.isin(np.arange(np.prod(shape)).reshape(shape), rows)
-    weights = weights * (1.0 if options.weights is None else options.weights)
-
-    def swap(copy: ModelCopy, original: Any, clone: Any) -> Any:
-        node, place = clone.owner, Place(copy.model, term.name, term.description.dims, sized=True)
-        own = replace(options, weights=weights)
-        return observe(place, node.op.distribution(node), own, node.inputs[1])
-
-    return ModelCopy(model, {term.variable: swap}).run()

@@ -12,10 +12,11 @@ from pymc_disparity._graph import Array, require
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.residuals import standard_residuals
 from pymc_disparity.families.support import scale_of
+from pymc_disparity.families.vectors import VectorLaw
 from pymc_disparity.forms import Form
 from pymc_disparity.forms.residual import finite
 from pymc_disparity.inputs.layout import Layout
-from pymc_disparity.inputs.probe import shape_of, without_nans
+from pymc_disparity.inputs.probe import parents, shape_of, without_nans
 from pymc_disparity.kde.quadrature import golden_sequence
 from pymc_disparity.terms.description import Description
 from pymc_disparity.terms.latent import LatentTerm, factor_of
@@ -81,6 +82,14 @@ class Term:
         jitter = golden_sequence(pt.arange(values.shape[0]), 0.5) if law.discrete else None
         return standard_residuals(law, scale_of(law.dist)[0], finite(values), jitter)[0]
 
+    @property
+    def logp(self) -> TensorVariable:
+        """What the term adds to the model's log density."""
+        if not self.latent:
+            return self.variable
+        factor = factor_of(self.variable.owner)
+        return self.layout.total(self.form, self.dist, self.data, False, factor)
+
     def shape(self, model: pm.Model) -> tuple[int, ...]:
         """Return the present shape of the units."""
         return tuple(self.layout.of_units(shape_of(model, self.data)))
@@ -89,6 +98,16 @@ class Term:
         """Return the flat position of each unit that the form takes."""
         rows = self.layout.rows
         return np.arange(np.prod(self.shape(model), dtype=int)) if rows is None else rows
+
+
+def has_free_scale(model: pm.Model, law: Law) -> bool:
+    """Return whether a law's spread is estimated, apart from its location."""
+    if isinstance(law, VectorLaw):
+        return bool(parents(model, law.fingerprint(0.0)[1:]))
+    if (parameters := law.parameters) is None:
+        return True
+    free = {i for i, x in enumerate(parameters) if parents(model, [x])}
+    return len(free) > 1 if law.family.location is None else bool(free - {law.family.location})
 
 
 def is_term(variable: Any) -> bool:

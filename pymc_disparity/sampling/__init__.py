@@ -1,33 +1,28 @@
-"""``pm.sample``, started in the best basin and checked afterwards."""
+"""``pm.sample``, started in the best basin without the gross errors, and checked afterwards."""
 
-from collections.abc import Mapping, Sequence
-from itertools import chain, count
+import logging
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.backends.base import MultiTrace
-from pymc.util import get_random_generator
-from pytensor.graph.traversal import ancestors
 
 from pymc_disparity._compat.results import data_group, group_of, set_group
-from pymc_disparity._compat.sampling import sample_from
-from pymc_disparity._copy import ModelCopy
-from pymc_disparity._graph import INTERPRETED, evaluate
+from pymc_disparity._graph import evaluate
 from pymc_disparity._warnings import warn
 from pymc_disparity.checks import findings_of
 from pymc_disparity.checks.findings import FINDINGS, STARTED
 from pymc_disparity.families.support import LARGEST_INTEGER
-from pymc_disparity.inputs.probe import shape_of
-from pymc_disparity.modes import find_mdap
-from pymc_disparity.modes.search import ModeSearch, search_modes
-from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.posterior.aside import record_aside
 from pymc_disparity.posterior.lookup import SETTLED, robust_model
+from pymc_disparity.sampling.runs import Run, as_arviz, run
 from pymc_disparity.terms import terms_of
+from pymc_disparity.terms.aside import Aside
 from pymc_disparity.terms.settle import settled
-from pymc_disparity.transform import robustify, unrobustify
+
+# Under PyMC's logger, so that it is shown and silenced with the sampler's own lines.
+_log = logging.getLogger("pymc.disparity")
 
 
 def sample(
@@ -47,13 +42,14 @@ def sample(
     target_accept: float | None = None,
     initvals: Any = None,
     var_names: Sequence[str] | None = None,
+    set_aside: bool = True,
     **pm_sample_kwargs: Any,
 ) -> Any:
-    """Run ``pm.sample`` from the D-posterior's best mode, and check the result.
+    """Run ``pm.sample`` from the D-posterior's best mode, without gross errors, and check it.
 
     A robust posterior can have several modes, and PyMC's default start may lead to the wrong one.
-    This searches as :func:`find_mdap` does, starts every chain within the best basin, and ends
-    with :func:`check`.
+    This searches as :func:`find_mdap` does, sets aside the values that lie over six standard
+    deviations out, starts every chain within the best basin, and ends with :func:`check`.
 
     Parameters
     ----------
@@ -67,6 +63,10 @@ def sample(
         Seeds the search as well as the chains.
     initvals : dict or list of dict, optional
         The variables named start here, and the others in the best mode.
+    set_aside : bool, default True
+        Whether gross errors leave their terms before sampling, so that they have no say at all.
+        The model itself is not changed. Literal and KL terms keep all their values, and so does
+        every term under a ``step``, which is bound to the model as declared.
     **pm_sample_kwargs
         Any other argument of ``pm.sample``. Of ``init``, only the adaptation is used.
 
@@ -74,7 +74,8 @@ def sample(
     -------
     InferenceData or DataTree
         As from ``pm.sample``, with the terms' data in ``observed_data``. Dask data are left out.
-        The posterior's attribute ``disparity_findings`` holds the check's findings as text.
+        The posterior's attribute ``disparity_findings`` holds the check's findings as text,
+        and ``constant_data`` has a flag for each value of a term, as ``<name>_set_aside``.
 
     Examples
     --------
@@ -94,9 +95,17 @@ def sample(
         if name in options:
             raise TypeError(f"sample got {name} twice; give all else by name, as to pm.sample")
         options[name] = argument
+    options.pop("set_aside", None)
+    if not isinstance(set_aside, bool | np.bool_):
+        raise TypeError(
+            f"set_aside must be True or False, not {set_aside!r}; to leave out rows of your own "
+            "choice, give them zero in the term's weights"
+        )
     model = given = robust_model(options.pop("model", None))
     # A step method has already compiled the model that it was made for.
-    if "step" not in options:
+    if "step" in options:
+        set_aside = False
+    else:
         model = settled(given)
     wanted = options.get("var_names")
     if wanted is not None:
@@ -104,15 +113,14 @@ def sample(
 
     likelihoods = _log_likelihoods(model, options)
 
-    rng = get_random_generator(options.get("random_seed"))
-    search = search_modes(model, rng)
-    if search is None:
-        result = pm.sample(model=model, **options)
-    else:
-        result = _sample_best(search, rng, options)
-
-    if group_of(result, "posterior") is None or hasattr(result, "to_inferencedata"):
-        _check(_as_arviz(result, model), model, search, options)
+    sampled = run(model, set_aside, options)
+    result, idata = sampled.result, as_arviz(sampled.result, sampled.model)
+    if set_aside:
+        record_aside(idata, model, sampled.aside)
+    if sampled.aside and not options.get("quiet"):
+        _log.info(_counts(model, sampled.aside))
+    if idata is not result:
+        _check(idata, model, sampled, options)
         return result
     _add_observed_data(result, model)
     if model is not given:
@@ -120,7 +128,7 @@ def sample(
             term.name for term in terms_of(given) if term.variable in given.basic_RVs
         )
     if result.posterior.sizes["draw"]:
-        _check(result, model, search, options)
+        _check(result, model, sampled, options)
     if likelihoods:
         pm.compute_log_likelihood(result, var_names=likelihoods, model=model, progressbar=False)
     if wanted is not None:
@@ -133,11 +141,21 @@ def sample(
     return result
 
 
-def _check(idata: Any, model: pm.Model, search: ModeSearch | None, options: dict[str, Any]) -> None:
+def _counts(model: pm.Model, aside: Aside) -> str:
+    """Return the line that says how many values were set aside."""
+    counts = [
+        f"{aside[term.name].size:,} of the {np.unique(term.rows(model)).size:,} in {term.name!r}"
+        for term in terms_of(model)
+        if term.name in aside
+    ]
+    return f"Values set aside as gross errors: {', '.join(counts)}."
+
+
+def _check(idata: Any, model: pm.Model, sampled: Run, options: dict[str, Any]) -> None:
     """Record the findings in the result as text, one to a line, and warn of each."""
     attrs = idata.posterior.attrs
     attrs[STARTED] = "search" if options.get("initvals") is None else "initvals"
-    findings = findings_of(idata, model, search)
+    findings = findings_of(idata, model, sampled.search, sampled.model)
     attrs[FINDINGS] = "\n".join(f"{f.kind}: {f.message}" for f in findings) or "none"
     for finding in findings:
         warn(finding.message)
@@ -167,36 +185,12 @@ def _log_likelihoods(model: pm.Model, options: dict[str, Any]) -> list[str]:
     return ordinary
 
 
-def _sample_best(search: ModeSearch, rng: np.random.Generator, options: dict[str, Any]) -> Any:
-    """Run the sampler from points around the heaviest mode."""
-    parameters = search.parameters
-    first = search.scatter(search.modes[0], rng)
-    with np.errstate(all="ignore"):
-        level = search.height(first)[1] == 0
-    if flat := [rv.name for rv, own in parameters.positions.items() if level[own].any()]:
-        literal = any(t.latent and not t.description.options.calibrated for t in search.terms)
-        warn(
-            f"The log density is exactly flat in {flat[0]!r} at the best start, so the posterior "
-            f"may be improper. Give it a proper prior{', or use calibrated=True' * literal}."
-        )
-        # nutpie sets its first step sizes from the gradient, and refuses a zero.
-        options = options | {"nuts_sampler": options.get("nuts_sampler") or "pymc"}
-    others = (search.scatter(search.modes[0], rng) for _ in count())
-    return sample_from(parameters.model, map(parameters.point, chain([first], others)), options)
-
-
 def _with_free_variables(model: pm.Model, names: Sequence[str]) -> list[str]:
     """Return the names and those of the free variables, which the check needs."""
     known = [variable.name for variable in model.unobserved_RVs]
     if isinstance(names, str) or not set(names) <= set(known):
         raise ValueError(f"var_names must be a list of names from {known}, not {names!r}")
     return list(dict.fromkeys([*names, *(rv.name for rv in model.free_RVs)]))
-
-
-def _as_arviz(trace: Any, model: pm.Model) -> Any:
-    if isinstance(trace, MultiTrace):
-        return pm.to_inference_data(trace, model=model)
-    return trace.to_inferencedata()
 
 
 def _add_observed_data(idata: Any, model: pm.Model) -> None:
@@ -213,75 +207,3 @@ def _add_observed_data(idata: Any, model: pm.Model) -> None:
     )
     theirs = group_of(idata, "observed_data")
     set_group(idata, "observed_data", ours if theirs is None else theirs.assign(ours.data_vars))
-
-
-def two_step(
-    scale: str,
-    plug_in: float | None = None,
-    *,
-    model: pm.Model | None = None,
-    **pm_sample_kwargs: Any,
-) -> Any:
-    """Sample with the scale fixed, and then the scale with all else at its posterior mean.
-
-    This is Hooker and Vidyashankar's remedy for the marginal formulation (``form="residual",
-    calibrated=False``), in which the scale trades off against the slopes. The two sets of draws
-    are independent, so they are not a joint posterior. The calibrated form needs none of this.
-
-    Parameters
-    ----------
-    scale : str
-        The name of the free variable that sets the residuals' scale, such as σ or σ².
-    plug_in : float, optional
-        Its value in the first step; by default its value at the mode under calibrated NED.
-    model : pm.Model, optional
-        A model with disparity terms; by default the one in context.
-    **pm_sample_kwargs
-        Passed to :func:`sample` in both steps; ``step`` and ``var_names`` cannot be.
-
-    Returns
-    -------
-    InferenceData or DataTree
-        The first step's result with the second's draws of ``scale`` added. The posterior's
-        attribute ``plug_in`` records the value used.
-    """
-    model = robust_model(model)
-    names = [rv.name for rv in model.free_RVs]
-    if scale not in names or len(names) < 2:
-        raise ValueError(f"scale must name one of two or more free variables, {names}: {scale!r}")
-    if unusable := {"step", "var_names"} & set(pm_sample_kwargs):
-        raise ValueError(f"two_step samples two models of its own, so it takes no {min(unusable)}")
-    if plug_in is None:
-        calibrated = robustify(unrobustify(model), [term.name for term in terms_of(model)])
-        plug_in = find_mdap(calibrated)[scale].tolist()
-    elif not np.isfinite(pm.logp(model[scale], plug_in).eval(mode=INTERPRETED)).all():
-        raise ValueError(f"plug_in is {plug_in}, which the prior of {scale!r} rules out")
-
-    idata = _sample_given(model, {scale: plug_in}, pm_sample_kwargs)
-    first = posterior_of(idata)
-    means = {name: first[name].mean(("chain", "draw")).values for name in names if name != scale}
-    second = posterior_of(_sample_given(model, means, pm_sample_kwargs))
-    lines = [line for step in (first, second) for line in step.attrs[FINDINGS].splitlines()]
-    findings = "\n".join(line for line in dict.fromkeys(lines) if line != "none") or "none"
-    posterior = first.assign({scale: second[scale]}).assign_attrs(
-        {"plug_in": plug_in, FINDINGS: findings}
-    )
-    if stale := [d.name for d in model.deterministics if model[scale] in ancestors([d])]:
-        fresh = pm.compute_deterministics(
-            posterior, var_names=stale, model=model, progressbar=False
-        )
-        posterior = posterior.assign(fresh.data_vars)
-    set_group(idata, "posterior", posterior)
-    return idata
-
-
-def _sample_given(model: pm.Model, fixed: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
-    def constant(_: ModelCopy, original: Any, clone: Any) -> Any:
-        value = np.broadcast_to(fixed[original.name], shape_of(model, original))
-        return pt.constant(value.astype(clone.dtype))
-
-    swaps: dict[Any, Any] = {model[name]: constant for name in fixed}
-    options = dict(options)
-    if isinstance(initvals := options.get("initvals"), Mapping):
-        options["initvals"] = {name: x for name, x in initvals.items() if name not in fixed}
-    return sample(model=ModelCopy(model, swaps).run(), **options)

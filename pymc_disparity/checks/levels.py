@@ -1,0 +1,61 @@
+"""The check for a coefficient that has few rows of its own, many of which the fit discards.
+
+The fit follows the larger part of them. Unless that is a clear majority, it may be the errors.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_disparity._graph import Array
+from pymc_disparity.checks.findings import Finding, name_rows
+from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.modes.levels import levels_with_discards
+from pymc_disparity.modes.parameters import Parameters
+from pymc_disparity.modes.search import RIVAL_NATS
+from pymc_disparity.posterior.draws import Draws
+from pymc_disparity.posterior.labels import layout_of, layout_of_term, scalar_names
+from pymc_disparity.terms import Term
+
+_MOST_NAMED = 4
+
+
+def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -> Iterator[Finding]:
+    """Yield a finding for the levels in doubt, given which of the term's values are far."""
+    if not far.any():
+        return
+    vectors = np.concatenate(draws.stack([parameters.vector_graph])[0])
+    spreads = np.where(np.ptp(vectors, axis=0) > 0, vectors.std(axis=0), 1.0)
+    # Each row by which the kept outnumber the others is this much evidence that they are the good.
+    log_odds = np.log(np.count_nonzero(~far) / np.count_nonzero(far))
+    texts, discarded = [], []
+    for level in levels_with_discards(parameters, term, np.median(vectors, axis=0), spreads, far):
+        lost = level.members[far[level.members]]
+        margin = level.members.size - 2 * lost.size
+        # The other groups say where an effect should lie.
+        if margin * log_odds < RIVAL_NATS and level.coordinate not in parameters.effects:
+            name = _name(parameters, level.coordinate)
+            texts.append(f"{lost.size} of the {level.members.size} rows that inform {name}")
+            discarded.append(term.rows(draws.model)[lost])
+    if not texts:
+        return
+    rows, rest = np.unique(np.concatenate(discarded)), len(texts[_MOST_NAMED:])
+    others = f", and the like for {rest} more" if rest else ""
+    yield Finding(
+        "level",
+        term.name,
+        f"{term.name!r}: the fit discards {', '.join(texts[:_MOST_NAMED])}{others} "
+        f"({name_rows(layout_of_term(draws.model, term), rows)}). Too few are left to say which "
+        "are the errors, so the estimate may rest on the wrong ones, or on the prior alone. Look "
+        "at those rows, and give the errors a weight of zero; or merge or pool the small levels.",
+    ).about(rows)
+
+
+def _name(parameters: Parameters, coordinate: int) -> str:
+    model = parameters.model
+    rv, own = next(pair for pair in parameters.positions.items() if coordinate in pair[1])
+    shape = shape_of(model, rv)
+    if np.prod(shape) != own.size:  # as under a sum to zero, whose coordinates are not its entries
+        return f"a part of {rv.name}"
+    layout = layout_of(model, rv.name, model.named_vars_to_dims.get(rv.name), shape)
+    return scalar_names(layout, ())[coordinate - own[0]]

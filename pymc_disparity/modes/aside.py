@@ -1,0 +1,98 @@
+"""Setting gross errors aside before sampling: the reweighting step of high-breakdown regression.
+
+The rows that are far at the best mode leave their terms, the mode is found again, and all the rows
+are judged afresh, until the set stands.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_disparity._graph import Array
+from pymc_disparity.modes.search import ModeSearch
+from pymc_disparity.terms.aside import Aside, model_without
+from pymc_disparity.terms.gross import GROSS, can_set_aside, gross_rows, remoteness
+
+_MOST_ROUNDS = 10
+# Effects are judged at so many points around their centre.
+_POINTS = 12
+
+
+class Cleaned(NamedTuple):
+    """What is set aside, and the search of the model without it."""
+
+    aside: Aside
+    search: ModeSearch
+
+
+@np.errstate(all="ignore")
+def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> Cleaned:
+    """Return the fit without gross errors, given a finished search of the model as declared.
+
+    A row stays if a rival mode keeps it, or one at the vectors that the user has ``chosen``.
+    """
+    rivals = [*declared.rivals(), *chosen]
+    doubtful = _kept_at(declared, rivals)
+    history = [Cleaned({}, declared)]
+    for _ in range(_MOST_ROUNDS):
+        last = history[-1]
+        gross = _judged(declared, last.search.modes[0].optimum.vector, rare_only=len(history) > 1)
+        gross = {name: np.setdiff1d(rows, doubtful[name]) for name, rows in gross.items()}
+        aside = {name: rows for name, rows in gross.items() if rows.size}
+        repeats = [i for i, earlier in enumerate(history) if _same(earlier.aside, aside)]
+        if repeats:
+            return min(history[repeats[0] :], key=lambda cleaned: count_of(cleaned.aside))
+        try:
+            search = ModeSearch(model_without(declared.parameters.model, aside))
+        except ValueError:  # the other rows make no term
+            return last
+        starts = [last.search.modes[0].optimum]
+        if len(history) == 1:
+            # Without the errors, a fit that keeps the good rows' whole tail may be the better one.
+            starts.append(declared.ordinary_without(aside))
+        for start in starts:
+            search.add_mode(start.vector, start.metric)
+        for vector in rivals[: search.most_rivals]:
+            search.add_mode(vector, starts[0].metric)
+        if not search.modes:
+            return last
+        history.append(Cleaned(aside, search))
+    return history[-1]
+
+
+def count_of(aside: Aside) -> int:
+    """Return how many units are set aside in all."""
+    return sum(rows.size for rows in aside.values())
+
+
+def _same(one: Aside, other: Aside) -> bool:
+    return one.keys() == other.keys() and all(np.array_equal(one[k], other[k]) for k in one)
+
+
+def _judged(declared: ModeSearch, vector: Array, rare_only: bool) -> Aside:
+    """Return the gross rows of each term at a mode, given as a lengthened vector."""
+    centre, model = declared.residuals(vector), declared.parameters.model
+    around = []
+    if any(term.latent for term in declared.terms):
+        points = declared.mean_field.around(vector, _POINTS)
+        around = [declared.residuals(point) for point in points]
+    gross = {}
+    for index, term in enumerate(declared.terms):
+        if not can_set_aside(term):
+            continue
+        own = [point[index] for point in around] if term.latent else [centre[index]]
+        scores, spreads = np.moveaxis(own, 1, 0)
+        gross[term.name] = gross_rows(model, term, scores, spreads, rare_only)
+    return gross
+
+
+def _kept_at(declared: ModeSearch, vectors: Sequence[Array]) -> dict[str, Array]:
+    """Return the rows of each term that are not far at one or more of these vectors."""
+    kept = {term.name: np.zeros(0, dtype=np.int64) for term in declared.terms}
+    for vector in vectors:
+        for term, residuals in zip(declared.terms, declared.residuals(vector), strict=True):
+            near = remoteness(*residuals, rare_only=False) <= GROSS
+            rows = term.rows(declared.parameters.model)
+            kept[term.name] = np.union1d(kept[term.name], rows[near])
+    return kept

@@ -1,0 +1,106 @@
+"""Which values of a term are gross errors, given their residuals at a fit."""
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor.variable import TensorVariable
+from scipy import special
+
+from pymc_disparity._graph import Array, evaluate
+from pymc_disparity.families.distances import distances
+from pymc_disparity.terms.term import Term
+
+# A value is gross from so many standard deviations on. At 4, near and scattered errors bias σ.
+GROSS = 6.0
+# In a heavy tail it must also be so rare that this share of clean samples hold one like it.
+_CHANCE = 0.05
+# Errors are scattered if these bands of |u| hold so many each, and none over so many times another.
+# They then reach into the bulk too, and those up to the last edge stay to tell the term how many.
+_BANDS, _FEWEST_IN_BAND, _EVEN = (4.0, 6.0, 8.0, 10.0), 5, 2.0
+# A cluster with so many just past the limit has some just within it too. It goes whole, from the
+# emptiest of these places on.
+_FEWEST_IN_CLUSTER, _VALLEYS = 8, np.arange(GROSS, 3.9, -0.25)
+# The data have placed a latent effect if its residual varies by less than this share of its size.
+_PLACED = 0.2
+# From this share on it is doubtful which values are the errors, and none is called gross.
+_MOST_GROSS = 0.4
+# Fewer values than this are no sample to fit.
+_FEWEST_KEPT = 3
+# Four fifths of normal scores span 2.6. Within this span they are ties.
+_TIED_SPAN = 0.6
+
+
+def can_set_aside(term: Term) -> bool:
+    """Return whether the term is calibrated, resists outliers and holds all its values."""
+    options = term.description.options
+    return bool(options.calibrated and options.kind != "kl" and not term.description.subsampled)
+
+
+def residuals_of(term: Term) -> list[TensorVariable]:
+    """Return the graphs of each value's normal score, and of its distance in spreads."""
+    scores, own = term.scores, distances(term.law, term.values)
+    return [scores, scores if own is None else own]
+
+
+def remoteness(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
+    """Return |u| or, where that is more and the value is rare, its distance in spreads.
+
+    A fit whose tail has stretched to take in the errors finds none of them rare, so the first look
+    at the data passes ``rare_only=False``.
+    """
+    size, spreads = abs(scores), np.nan_to_num(spreads * np.sign(scores))
+    bulk = max(np.count_nonzero(spreads <= GROSS), 1)
+    rare = -special.ndtri(_CHANCE / 2 / bulk) if rare_only else 1.0
+    return np.where(size > rare, np.maximum(size, spreads), size)
+
+
+def gross_values(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
+    """Return which values are gross, given the two residuals of each."""
+    if are_scattered(scores):
+        return remoteness(scores, spreads, rare_only) > _BANDS[-1]
+    clustered = (scores > _valley(scores)) | (-scores > _valley(-scores))
+    return clustered | (remoteness(scores, spreads, rare_only) > GROSS)
+
+
+def _valley(scores: Array) -> float:
+    """Return where a cluster of errors that straddles the limit parts from the bulk."""
+    counts = np.array([np.count_nonzero(abs(scores - place) < 0.5) for place in _VALLEYS])
+    beyond = np.count_nonzero(abs(scores - GROSS - 0.5) < 0.5)
+    if beyond < _FEWEST_IN_CLUSTER or beyond <= _EVEN * counts.min():
+        return GROSS
+    return float(_VALLEYS[counts.argmin()])
+
+
+def are_scattered(scores: Array) -> bool:
+    """Return whether far values lie evenly up to the bulk, with no valley and no decaying tail."""
+    counts = np.histogram(abs(scores), _BANDS)[0]
+    return bool(counts.min() >= _FEWEST_IN_BAND and counts.max() <= _EVEN * counts.min())
+
+
+def gross_rows(
+    model: pm.Model, term: Term, scores: Array, spreads: Array, rare_only: bool = True
+) -> Array:
+    """Return the flat positions of the gross units, given residuals (points, values) near a fit."""
+    typical = np.median(scores, axis=0)
+    if term.layout.axis is not None:  # the sign of a vector's score means nothing
+        typical, scores, spreads = np.median(abs(scores), axis=0), abs(scores), abs(spreads)
+    gross = gross_values(typical, np.median(spreads, axis=0), rare_only)
+    if term.latent:
+        # An effect that the data do not hold in place would drift off under its flat law.
+        gross &= spreads.std(axis=0) < _PLACED * abs(np.median(spreads, axis=0))
+        if term.layout.present is not None:
+            gross &= term.layout.present.all(axis=1)
+    share = np.average(gross, weights=term.layout.row_weights)
+    if share >= _MOST_GROSS or (gross.any() and _has_collapsed(term, scores[0], ~gross)):
+        gross[:] = False
+    # The copies of a weighted count differ in their jitter, and go only together.
+    rows = term.rows(model)
+    return np.setdiff1d(rows[gross], rows[~gross])
+
+
+def _has_collapsed(term: Term, scores: Array, kept: Array) -> bool:
+    """Return whether the fit keeps nothing but ties, so that all else merely seems far."""
+    if np.count_nonzero(kept) < _FEWEST_KEPT:
+        return True
+    if term.law.discrete:
+        return np.unique(evaluate([term.values])[0][kept]).size == 1
+    return bool(np.ptp(np.quantile(scores[kept], [0.1, 0.9])) < _TIED_SPAN)
