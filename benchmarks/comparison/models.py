@@ -60,7 +60,8 @@ def pairs_model(method: str, n: int) -> pm.Model:
     with pm.Model() as model:
         y = pm.Data("response", np.arange(float(n)))
         intercept, sigma = location_scale_prior()
-        mean = pm.Normal("z", intercept, PAIR_SD, shape=n // 2)[np.arange(n) % (n // 2)]
+        pair = pm.Data("pair", np.arange(n) % (n // 2))
+        mean = pm.Normal("z", intercept, PAIR_SD, shape=n // 2)[pair]
         if method == "oracle":
             pm.Potential("y", pm.Data("good", np.ones(n)) * pm.logp(pm.Normal.dist(mean, sigma), y))
         else:
@@ -109,7 +110,8 @@ def _normal_term(
         case "density power":
             rivals.normal_density_power(mean, sd, y, true_sd)
         case _:
-            disp.Potential("y", pm.Normal.dist(mean, sd), kind=method.lower(), observed=y)
+            dist = pm.Normal.dist(mean, sd)
+            disp.Potential("y", dist, kind=method.lower(), observed=y, form="residual")
 
 
 def _family_term(design: str, method: str, log_mean: TensorVariable, y: TensorVariable) -> None:

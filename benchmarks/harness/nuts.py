@@ -1,7 +1,8 @@
 """NUTS through nutpie: compiled once, with the data swapped for each replication."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import arviz as az
@@ -14,6 +15,14 @@ from pymc_disparity.modes.search import ModeSearch
 
 # Short chains put R-hat above 1.01 by chance; above this they disagree in earnest.
 MAX_RHAT = 1.1
+
+
+def search_again(search: ModeSearch, rng: np.random.Generator) -> None:
+    """Run a search anew, after its model has been given other data."""
+    search.modes, search.sources = [], [rows_of(search.parameters, t) for t in search.terms]
+    search.run(rng)
+    if not search.modes:
+        raise FitFailed("no mode")
 
 
 @dataclass(frozen=True)
@@ -44,19 +53,18 @@ class Nuts:
             pm.set_data(data, model=self.model)
         return replace(self, compiled=self.compiled.with_data(**data))
 
+    def starting(self, start: Callable[[np.random.Generator], np.ndarray]) -> Self:
+        """Return the same compiled model, with each chain started at a vector from `start`."""
+        compiled = replace(
+            self.compiled, initial_point_func=lambda seed: start(np.random.default_rng(seed))
+        )
+        return replace(self, compiled=compiled)
+
     def _started(self, rng: np.random.Generator) -> Any:
         if (search := self.search) is None:
             return self.compiled
-        search.modes, search.sources = [], [rows_of(search.parameters, t) for t in search.terms]
-        search.run(rng)
-        if not search.modes:
-            raise FitFailed("no mode")
-        return replace(
-            self.compiled,
-            initial_point_func=lambda seed: search.scatter(
-                search.modes[0], np.random.default_rng(seed)
-            ),
-        )
+        search_again(search, rng)
+        return self.starting(partial(search.scatter, search.modes[0])).compiled
 
     def sample(
         self,

@@ -14,7 +14,7 @@ from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.terms.aside import Aside, model_without
 from pymc_disparity.terms.gross import GROSS, can_set_aside, gross_rows, remoteness
 
-_MOST_ROUNDS = 10
+MOST_ROUNDS = 10
 # Effects are judged at so many points around their centre.
 _POINTS = 12
 
@@ -35,7 +35,7 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
     rivals = [*declared.rivals(), *chosen]
     doubtful = _kept_at(declared, rivals)
     history = [Cleaned({}, declared)]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         last = history[-1]
         gross = _judged(declared, last.search.modes[0].optimum.vector, rare_only=len(history) > 1)
         gross = {name: np.setdiff1d(rows, doubtful[name]) for name, rows in gross.items()}

@@ -15,7 +15,7 @@ GROSS = 6.0
 _CHANCE = 0.05
 # Errors are scattered if these bands of |u| hold so many each, and none over so many times another.
 # They then reach into the bulk too, and those up to the last edge stay to tell the term how many.
-_BANDS, _FEWEST_IN_BAND, _EVEN = (4.0, 6.0, 8.0, 10.0), 5, 2.0
+_BANDS, _FEWEST_IN_BAND, _EVEN = (4.0, 6.0, 8.0, 10.0), 1, 2.0
 # A cluster with so many just past the limit has some just within it too. It goes whole, from the
 # emptiest of these places on.
 _FEWEST_IN_CLUSTER, _VALLEYS = 8, np.arange(GROSS, 3.9, -0.25)
@@ -55,25 +55,25 @@ def remoteness(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
 
 def gross_values(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
     """Return which values are gross, given the two residuals of each."""
-    if are_scattered(scores):
-        return remoteness(scores, spreads, rare_only) > _BANDS[-1]
-    clustered = (scores > _valley(scores)) | (-scores > _valley(-scores))
-    return clustered | (remoteness(scores, spreads, rare_only) > GROSS)
+    sizes = remoteness(scores, spreads, rare_only)
+    if _are_scattered(sizes):
+        return sizes > _BANDS[-1]
+    return sizes > np.where(scores > 0, _limit(sizes[scores > 0]), _limit(sizes[scores <= 0]))
 
 
-def _valley(scores: Array) -> float:
-    """Return where a cluster of errors that straddles the limit parts from the bulk."""
-    counts = np.array([np.count_nonzero(abs(scores - place) < 0.5) for place in _VALLEYS])
-    beyond = np.count_nonzero(abs(scores - GROSS - 0.5) < 0.5)
+def _are_scattered(sizes: Array) -> bool:
+    """Return whether far values lie evenly up to the bulk, with no valley and no decaying tail."""
+    counts = np.histogram(sizes, _BANDS)[0]
+    return bool(counts.min() >= _FEWEST_IN_BAND and counts.max() <= _EVEN * (counts.min() + 1))
+
+
+def _limit(sizes: Array) -> float:
+    """Return the limit on one side: the usual one, or the valley before a cluster on it."""
+    counts = np.array([np.count_nonzero(abs(sizes - place) < 0.5) for place in _VALLEYS])
+    beyond = np.count_nonzero(abs(sizes - GROSS - 0.5) < 0.5)
     if beyond < _FEWEST_IN_CLUSTER or beyond <= _EVEN * counts.min():
         return GROSS
     return float(_VALLEYS[counts.argmin()])
-
-
-def are_scattered(scores: Array) -> bool:
-    """Return whether far values lie evenly up to the bulk, with no valley and no decaying tail."""
-    counts = np.histogram(abs(scores), _BANDS)[0]
-    return bool(counts.min() >= _FEWEST_IN_BAND and counts.max() <= _EVEN * counts.min())
 
 
 def gross_rows(
