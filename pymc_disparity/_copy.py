@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import clone_node, like, substitute
+from pymc_disparity._graph import clone_node, has_dims, like, substitute
 
 # Given the copy under way, an original variable and its unnamed clone, a swap registers something
 # under the variable's name, and returns what later variables are to use in its place.
@@ -32,23 +32,45 @@ class Copied(pm.Model):
 
     adopts = False
 
-    def add_named_variable(self, var: Any, dims: Any = None) -> None:
-        """Register a variable."""
-        if self.adopts and var.owner is not None:
-            own = [*self.basic_RVs, *self.data_vars]
-            named = {x.name: x for x in own if x is not var}
-            foreign = {
-                x: like(x, named[x.name])
-                for x in ancestors(var.owner.inputs, blockers=named.values())
-                if named.get(x.name, x) is not x and _is_source(x)
-            }
-            var.owner.inputs[:] = substitute(var.owner.inputs, foreign, list(named.values()))
+    def register_rv(self, rv_var: TensorVariable, name: str, **options: Any) -> TensorVariable:
+        """Register a random variable, and return it as it was registered."""
+        if isinstance(options.get("observed"), Variable):
+            [options["observed"]] = self._in_own_variables([options["observed"]])
+        [own] = self._in_own_variables([rv_var])
+        return super().register_rv(own, name, **options)
+
+    def add_named_variable(self, var: TensorVariable, dims: Any = None) -> None:
+        """Register a variable under its name."""
+        if self.adopts and var in self.deterministics:
+            # PyMC has just made this node, to carry the name, so no other model holds it.
+            var.owner.inputs[:] = self._in_own_variables(var.owner.inputs)
+        elif self.adopts and var in self.potentials:
+            # This is the caller's own expression, which may be part of the source.
+            self.potentials.remove(var)
+            [var] = self._in_own_variables([var])
+            self.potentials.append(var)
         super().add_named_variable(var, dims)
+
+    def _in_own_variables(self, graphs: list[Variable]) -> list[TensorVariable]:
+        """Return the graphs, cloned as far as they depend on another model's variables."""
+        if not self.adopts:
+            return list(graphs)
+        named = {x.name: x for x in [*self.basic_RVs, *self.data_vars]}
+        foreign = {
+            x: like(x, named[x.name])
+            for x in ancestors(graphs, blockers=named.values())
+            if named.get(x.name, x) is not x and _is_source(x)
+        }
+        return substitute(graphs, foreign, list(named.values()))
 
 
 def _is_source(variable: Variable) -> bool:
+    """Return whether a variable can be a model's data or one of its random variables."""
+    # A random variable of pymc.dims may be a transpose of its distribution.
+    if isinstance(variable, SharedVariable) or has_dims(variable):
+        return True
     op = variable.owner and variable.owner.op
-    return isinstance(variable, SharedVariable) or isinstance(op, RandomVariable | MeasurableOp)
+    return isinstance(op, RandomVariable | MeasurableOp)
 
 
 class ModelCopy:

@@ -88,6 +88,33 @@ def test_copies_share_no_data():
 
 
 @pytest.mark.parametrize(
+    ("add", "gain"),
+    [
+        (lambda shift, x: pm.Potential("extra", shift), 1.5),
+        (lambda shift, x: pm.Potential("extra", pm.Deterministic("twice", 2 * shift)), 3.0),
+        (
+            lambda shift, x: pm.Laplace("extra", shift, 0.5, observed=x),
+            -2 * abs(X + 1 - 1.5).sum(),
+        ),
+    ],
+    ids=["Potential", "Deterministic", "observed"],
+)
+def test_an_addition_to_a_copy_uses_its_variables_and_leaves_the_original_alone(add, gain):
+    with pm.Model() as ordinary:
+        shift, x = pm.Normal("mu") + 1, pm.Data("x", X)
+        pm.Normal("y", shift, 1, observed=Y)
+    robust, point = disp.robustify(ordinary, "y"), {"mu": 0.5}
+    before = [naive.logp_of(model, point) for model in (ordinary, robust)]
+    inputs = {v.owner: list(v.owner.inputs) for v in ancestors(ordinary.basic_RVs) if v.owner}
+    with robust:
+        add(shift, x)
+        pm.set_data({"x": X + 1})
+    assert all(node.inputs == own for node, own in inputs.items())
+    assert naive.logp_of(ordinary, point) == before[0]
+    assert naive.logp_of(robust, point) == pytest.approx(before[1] + gain)
+
+
+@pytest.mark.parametrize(
     "duplicate",
     [pm.Model.copy, freeze_dims_and_data, lambda m: cloudpickle.loads(cloudpickle.dumps(m))],
     ids=["copy", "freeze", "pickle"],
