@@ -18,7 +18,9 @@ from pymc_disparity.terms.term import Term, terms_of
 
 # A vector is probed coordinate by coordinate, up to this length.
 _LONGEST = 100
-_PRODUCTS = ("Dot", "XDot", "BatchedDot", "Einsum")
+# A solve is a product with the inverse of its first input, such as a factor of the precision.
+_SOLVES = ("Solve", "SolveTriangular", "CholeskySolve")
+_PRODUCTS = ("Dot", "XDot", "BatchedDot", "Einsum", *_SOLVES)
 
 
 class Mixing(NamedTuple):
@@ -89,7 +91,14 @@ def _downstream(model: pm.Model, term: Term) -> list[Any]:
 
 
 def _products(model: pm.Model, term: Term) -> list[Any]:
-    return [node.outputs[0] for node in _downstream(model, term) if _operation(node) in _PRODUCTS]
+    """Return the matrix products that the term's values enter, other than by being inverted."""
+    products = []
+    for node in _downstream(model, term):
+        name = _operation(node)
+        inverted = name in _SOLVES and term.variable in parents(model, node.inputs[:1])
+        if name in _PRODUCTS and not inverted:
+            products.append(node.outputs[0])
+    return products
 
 
 def _as_function(model: pm.Model, product: Any, offsets: TensorVariable) -> Any:

@@ -65,11 +65,24 @@ def _dependents(model: pm.Model, term: Term) -> list[TensorVariable]:
         if variable is term.variable or variable not in leading:
             continue
         if (other := terms.get(variable)) is not None:
-            graphs += other.law.fingerprint(scale_of(other.law.dist)[0].interior)
+            graphs += _informed_by(other)
         else:
             graphs += [variable] if variable in model.potentials else cut(variable)[1]
     floats = [x for x in map(plain, graphs) if isinstance(x, TensorVariable) and "float" in x.dtype]
     return [x for x in floats if term.variable in parents(model, [x])]
+
+
+def _informed_by(term: Term) -> list[TensorVariable]:
+    """Return all that a term's values say something about, whether its form takes them or not."""
+    law, layout = term.law, term.layout
+    graphs = law.fingerprint(scale_of(law.dist)[0].interior)
+    if law.family.nominal:
+        # The fingerprint holds the chances of the first two categories only.
+        graphs.append(law.select_arrays(law.dist.owner.op.dist_params(law.dist.owner)[0], 1))
+    if term.latent:
+        # Its own unjudged effects lead to no data.
+        layout = replace(layout, unjudged=None)
+    return [*graphs, *layout.rest(term.usable, term.data, not term.latent)]
 
 
 def within_reach(model: pm.Model, term: Term, description: Description) -> Description:

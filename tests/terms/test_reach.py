@@ -51,6 +51,40 @@ def test_an_effect_behind_a_threshold_is_reached():
     assert unreached(slopes_model(True, lambda z: pm.math.maximum(z, [5] + [-9] * 7)[GROUP])) == []
 
 
+AMOUNTS = np.exp(Y) * (GROUP != 4)
+# Each response, and the effects that it leaves unreached.
+RESPONSES = {
+    "zeros inform a hurdle's chance": (
+        lambda z: pm.HurdleLogNormal("y", pm.math.sigmoid(z[GROUP]), 0, 1, observed=AMOUNTS),
+        [7],
+    ),
+    "but not its amounts": (
+        lambda z: pm.HurdleLogNormal("y", 0.8, z[GROUP], 1, observed=AMOUNTS),
+        [4, 7],
+    ),
+    "the start of a series": (
+        lambda z: pm.GaussianRandomWalk(
+            "y", z[0], 1, init_dist=pm.Normal.dist(z[1:], 1), observed=Y.reshape(7, 4)
+        ),
+        [],
+    ),
+    "the last categories": (
+        lambda z: pm.OrderedLogistic(
+            "y", 0, pm.math.exp(z[:7]).cumsum() - 4, observed=np.arange(28) % 8, compute_p=False
+        ),
+        [7],
+    ),
+}
+
+
+@pytest.mark.parametrize("case", RESPONSES)
+def test_all_that_another_term_observes_counts(case):
+    respond, expected = RESPONSES[case]
+    with pm.Model() as model:
+        respond(pm.Normal("z", shape=8))
+    assert unreached(disp.robustify(model, ["z", "y"])) == expected
+
+
 def test_robustify_splits_the_density():
     model, z = disp.robustify(slopes_model(False), "z"), np.array([0.3, 9, 20, -1, 0.5, 1, 0, -7])
     expected = naive.residual_score("ned", np.delete(z, [2, 7]), latent=True)
