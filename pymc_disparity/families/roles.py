@@ -7,7 +7,14 @@ from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.families.registry import family_of
-from pymc_disparity.families.support import components, family_name, is_discrete, is_distribution
+from pymc_disparity.families.support import (
+    Scale,
+    components,
+    family_name,
+    is_discrete,
+    is_distribution,
+    scale_of,
+)
 
 _AS_NORMAL = "write it as pm.MvNormal, whose term resists outlying vectors by itself"
 _LATENT_LOGITS = "give it logits with pm.Normal or pm.MvNormal effects, and put the term on those"
@@ -63,7 +70,21 @@ def lags_of(dist: TensorVariable) -> int:
         return int(op.ar_order)
     if not isinstance(op, RandomWalkRV):
         return 0
-    return int(family_of(dist.owner.inputs[1].owner.op).location is not None)
+    step = dist.owner.inputs[1]
+    family = family_of(step.owner.op)
+    known = family.has_tails or family.location is not None
+    return int(known and not is_discrete(step))
+
+
+def is_judged_by_steps(dist: TensorVariable) -> bool:
+    """Return whether ``dist`` is a random walk whose steps have no parameter that adds to them.
+
+    The location of a LogNormal is not one: it adds to the logarithm.
+    """
+    if not (isinstance(dist.owner.op, RandomWalkRV) and lags_of(dist)):
+        return False
+    step = dist.owner.inputs[1]
+    return family_of(step.owner.op).location is None or scale_of(step)[0] != Scale()
 
 
 def check_distribution(dist: Any, latent: bool = False) -> None:

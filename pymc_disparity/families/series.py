@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.families.registry import family_of
-from pymc_disparity.families.roles import lags_of
+from pymc_disparity.families.roles import is_judged_by_steps, lags_of
 from pymc_disparity.families.structure import derived, rebuilt
 from pymc_disparity.families.support import LARGEST_VALUE
 
@@ -19,29 +19,48 @@ def _usable(data: TensorVariable) -> TensorVariable:
     return pt.clip(pt.switch(pt.isnan(values), 0.0, values), -LARGEST_VALUE, LARGEST_VALUE)
 
 
+def _lagged(data: TensorVariable, lag: int) -> TensorVariable:
+    values = _usable(data)
+    return pt.concatenate([values[..., :lag], values[..., :-lag]], axis=-1)
+
+
+def judged_values(dist: TensorVariable, data: TensorVariable) -> TensorVariable:
+    """Return what a term judges: the data, or for some random walks the step up to each value."""
+    return data - _lagged(data, 1) if is_judged_by_steps(dist) else data
+
+
 def given_the_past(dist: TensorVariable, data: TensorVariable) -> TensorVariable:
-    """Return the univariate distribution of each value; that of the initial ones is a filler."""
-    node, lags, values = dist.owner, lags_of(dist), _usable(data)
-
-    def lagged(lag: int) -> TensorVariable:
-        return pt.concatenate([values[..., :lag], values[..., :-lag]], axis=-1)
-
+    """Return the univariate distribution of `judged_values`; that of the first is a filler."""
+    node = dist.owner
     if isinstance(node.op, pm.AR.rv_type):
         rho, sigma = node.inputs[:2]
         first = int(node.op.constant_term)
-        terms = [rho[..., first + i, None] * lagged(i + 1) for i in range(lags)]
+        terms = [rho[..., first + i, None] * _lagged(data, i + 1) for i in range(lags_of(dist))]
         return pm.Normal.dist(
             sum(terms[1:] + [rho[..., 0, None]] * first, terms[0]), sigma[..., None]
         )
     step = node.inputs[1].owner
-    # The steps have time on their first axis.
-    parameters = [
-        pt.moveaxis(pt.atleast_Nd(p, n=data.ndim), 0, -1) for p in step.op.dist_params(step)
-    ]
-    location = family_of(step.op).location
-    assert location is not None
-    parameters[location] += lagged(1)
+    parameters = [_by_value(parameter, data.ndim) for parameter in step.op.dist_params(step)]
+    if not is_judged_by_steps(dist):
+        location = family_of(step.op).location
+        assert location is not None
+        parameters[location] += _lagged(data, 1)
     return rebuilt(node.inputs[1], parameters)
+
+
+def _by_value(parameter: TensorVariable, ndim: int) -> TensorVariable:
+    """Return a parameter of a walk's steps, which have time first, laid out as its values are."""
+    moved = pt.moveaxis(pt.atleast_Nd(parameter, n=ndim), 0, -1)
+    if moved.type.broadcastable[-1]:
+        return moved
+    return pt.concatenate([moved[..., :1], moved], axis=-1)
+
+
+def _walls(dist: TensorVariable, data: TensorVariable) -> TensorVariable:
+    """Return −inf if a latent walk takes an impossible step, which no transform prevents."""
+    steps = pt.moveaxis(pt.diff(data, axis=-1), -1, 0)
+    impossible = pt.isneginf(derived(pm.logp, dist.owner.inputs[1], steps))
+    return pt.switch(impossible.any(), -np.inf, 0.0)
 
 
 def initial_logp(dist: TensorVariable, data: TensorVariable, observed: bool) -> TensorVariable:
@@ -52,7 +71,8 @@ def initial_logp(dist: TensorVariable, data: TensorVariable, observed: bool) -> 
     else:
         initial, first = node.inputs[0], pt.moveaxis(first, -1, 0)
     if not observed:
-        return derived(pm.logp, initial, first).sum()
+        logp = derived(pm.logp, initial, first).sum()
+        return logp + _walls(dist, data) if is_judged_by_steps(dist) else logp
     missing = pt.isnan(first).any(axis=-1) if initial.owner.op.ndim_supp else pt.isnan(first)
     logp = pt.maximum(derived(pm.logp, initial, _usable(first)), np.float64(_LEAST_INITIAL))
     return pt.switch(missing, 0.0, logp).sum()

@@ -18,9 +18,11 @@ from pymc_disparity.families.roles import (
     check_distribution,
     is_censored,
     is_hurdle,
+    is_judged_by_steps,
     is_vector,
     lags_of,
 )
+from pymc_disparity.families.series import judged_values
 from pymc_disparity.families.structure import resized
 from pymc_disparity.families.support import check_precision, family_name, is_discrete
 from pymc_disparity.inputs.arrays import as_numbers, is_data, is_mutable
@@ -34,6 +36,14 @@ from pymc_disparity.inputs.probe import shape_of, without_nans
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.inputs.trust import integration_for
 from pymc_disparity.inputs.values import check_continuous, check_count, check_counts, check_whole
+
+
+class _Steps(Layout):
+    """The layout of a random walk whose units are its steps."""
+
+    def whole(self, dist: TensorVariable, data: Any, factor: Any = None) -> tuple[Law, Any]:
+        """Return the law of all the steps, and their values."""
+        return super().whole(dist, data)[0], judged_values(dist, pt.as_tensor(data)).ravel()
 
 
 def read_observed(place: Place, dist: TensorVariable, options: Options, observed: Any) -> Inputs:
@@ -58,6 +68,7 @@ def read_observed(place: Place, dist: TensorVariable, options: Options, observed
     missing = np.isnan(flat).reshape(len(flat), -1).any(axis=1) | undefined
     if lags := lags_of(dist):
         missing |= _after(np.isnan(numbers), lags).ravel()
+        flat = evaluate([judged_values(dist, pt.as_tensor(numbers))])[0].ravel()
     layout = _chosen(layout, dist, flat, units, ~missing, design.weights)
     usable = dist if layout.rows is None else without_nans(dist, root.basic_RVs)
     gaps = np.isnan(numbers) | layout.spread(undefined, shape)
@@ -170,7 +181,7 @@ def _vectors(dist: TensorVariable, options: Options, shape: Shape, dims: Any) ->
     else:
         axis = int(joint) % len(shape)
     if axis is None:
-        return Layout()
+        return _Steps() if is_judged_by_steps(dist) else Layout()
     if not (axis == last if is_vector(dist) else isinstance(dist.owner.op, pm.Normal.rv_type)):
         raise ValueError(
             f"joint makes vectors of Normal values, and cannot be {joint!r} for this "
@@ -238,11 +249,4 @@ def _check_values(inputs: Inputs) -> list[str]:
     bounds = law.family.bounds(*law.parameters or ()) if law.family.bounds else ()
     graphs = [pt.as_tensor(bound) for bound in bounds]
     known = evaluate(graphs) if graphs and all(map(is_data, graphs)) else ()
-    messages = check_counts(values, *known)
-    if isinstance(law.dist.owner.op, pm.Bernoulli.rv_type):
-        messages.append(
-            "a Bernoulli response carries almost no evidence of being an outlier, so this term "
-            "will act much like the likelihood; robustify the random effects, or group the "
-            "responses into binomial counts"
-        )
-    return messages
+    return check_counts(values, *known)

@@ -102,7 +102,6 @@ def test_a_large_spike_short_of_half_gets_the_warning():
         (pm.Gamma.dist(2, 1), Y - np.median(Y), "12 of 24 .* outside the support"),
         (pm.Poisson.dist(2), np.where(np.arange(N) < 9, -9, COUNTS), "9 of 24 values, such as -9"),
         (pm.Binomial.dist(1, 0.5), 1 + np.arange(N) % 2, "12 of 24 values, such as 2"),
-        (pm.Bernoulli.dist(0.5), np.arange(N) % 2 == 0, "almost no evidence"),
     ],
 )
 def test_data_that_do_not_suit_the_family_get_a_warning(dist, y, caution):

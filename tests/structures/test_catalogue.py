@@ -15,9 +15,7 @@ from pymc_disparity.inputs.probe import at_point
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.terms import terms_of
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*Bernoulli response", "ignore:Scan return signature"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Scan return signature")
 
 TABLE = (Path(__file__).parents[2] / "docs" / "distributions.md").read_text(encoding="utf-8")
 ROLES = {
@@ -80,6 +78,11 @@ ARGUMENTS = {
             "GaussianRandomWalk": lambda s: {"sigma": s},
             "AR": lambda s: {"rho": [0.5], "sigma": s},
         }.items()
+    },
+    "RandomWalk": lambda m: {
+        "init_dist": pm.Normal.dist(),
+        "innovation_dist": pm.LogNormal.dist(m[0], 0.7),
+        "shape": N,
     },
     "ZeroSumNormal": lambda m: {"sigma": m[0], "shape": N},
     "MvStudentT": lambda m: {"nu": 4, "mu": np.zeros((N, 2)), "scale": np.eye(2)},
