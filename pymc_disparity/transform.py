@@ -13,6 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import MODEL
 from pymc_disparity._compat.bambi import backend_model, centred_intercepts, is_bambi
+from pymc_disparity._compat.dims import lower_potentials, transform_of
 from pymc_disparity._copy import ModelCopy, Swap
 from pymc_disparity._graph import Array, has_dims, like, plain
 from pymc_disparity._warnings import naming, warn
@@ -128,6 +129,7 @@ def robustify(
             swaps |= dict.fromkeys(whole.parts, _left_out)
             swaps[whole.variable] = partial(_to_term, parsed, pilot, whole=whole)
     robust = settled(ModelCopy(model, swaps).run())
+    lower_potentials(robust)
     for term in (term for term in terms_of(robust) if term.name in {v.name for v in variables}):
         for message in filter(
             None, [censoring_by_hand(robust, term), pooled_offsets(robust, term)]
@@ -224,9 +226,11 @@ def _to_term(
                 original, variable, wrap_transform(source.rvs_to_transforms[original])
             )
         initval = plain(copy.clone(source.rvs_to_initial_values[original]))
-        return like(
-            original, copy.model.register_rv(variable, name, dims=place.dims, initval=initval)
+        transform = transform_of(source, original)
+        registered = copy.model.register_rv(
+            variable, name, dims=place.dims, initval=initval, default_transform=transform
         )
+        return like(original, registered)
     data = plain(
         copy.clone(source.rvs_to_values[original]) if whole is None else pt.constant(whole.data)
     )

@@ -1,18 +1,68 @@
-"""Gradients for Potentials that depend on ``pymc.dims``, which PyMC lowers only in other terms."""
+"""What PyMC lacks for ``pymc.dims``: gradients of Potentials, and starts for constrained arrays."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph import FunctionGraph, rewrite_graph
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_disparity._graph import has_dims
 
 
+class NamingTransform(Transform):
+    """A transform of ``pymc.dims`` that also maps plain arrays, whose axes are ``dims``.
+
+    PyMC strips the names from an initial value before it transforms it.
+    """
+
+    def __init__(self, inner: Transform, dims: tuple[str, ...]) -> None:
+        self.inner, self.dims, self.name = inner, dims, inner.name
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        """Map a value to the unconstrained scale."""
+        return self._apply(self.inner.forward, value, inputs)
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        """Map a value back to its own scale."""
+        return self._apply(self.inner.backward, value, inputs)
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        """Return the log Jacobian of ``backward``."""
+        return self._apply(self.inner.log_jac_det, value, inputs)
+
+    def _apply(
+        self, method: Callable[..., Variable], value: Variable, inputs: tuple[Variable, ...]
+    ) -> Variable:
+        if has_dims(value):
+            return method(value, *inputs)
+        from pytensor.xtensor import as_xtensor  # its import warns that it is experimental
+
+        tensor = pt.atleast_Nd(pt.as_tensor(value), n=len(self.dims))
+        result = method(as_xtensor(tensor, dims=self.dims), *inputs)
+        return result.transpose(*self.dims, missing_dims="ignore").values
+
+
+def transform_of(model: pm.Model, rv: Variable) -> Transform | None:
+    """Return the transform of a free variable, in a form that takes plain arrays."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is None or not has_dims(rv) or isinstance(transform, NamingTransform):
+        return transform
+    return NamingTransform(transform, rv.type.dims)
+
+
 def lower_potentials(model: pm.Model) -> None:
-    """Make ``model.logp`` return plain tensor operations, if its Potentials hold any others."""
-    if isinstance(model, pm.Model) and any(map(has_dims, ancestors(model.potentials))):
+    """Let a model that uses ``pymc.dims`` take initial values, and differentiate its Potentials."""
+    if not isinstance(model, pm.Model):
+        return
+    for rv in filter(has_dims, model.free_RVs):
+        model.rvs_to_transforms[rv] = transform_of(model, rv)
+    # PyMC lowers the operations on named axes only in its other terms.
+    if any(map(has_dims, ancestors(model.potentials))):
         model.logp = partial(_lowered_logp, model)
 
 

@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar.basic import Clip
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
@@ -21,6 +24,11 @@ def positional(dist: Any) -> TensorVariable:
     """Return the ordinary distribution; anything that has no named axes is returned as it is."""
     if not has_dims(dist):
         return dist
+    if (parts := _censoring(dist)) is not None:
+        base, lower, upper = parts
+        names = dist.type.dims
+        ordinary = positional(base.transpose(*names))
+        return pm.Censored.dist(ordinary, _bound(lower, names), _bound(upper, names))
     template, parameters = cut(dist)
     tensors = [plain(x).type() for x in template.placeholders]
     inputs = {
@@ -42,9 +50,15 @@ def positional(dist: Any) -> TensorVariable:
     while inner.owner and isinstance(op := inner.owner.op, DimShuffle | SpecifyShape):
         order = [op.new_order[axis] for axis in order] if isinstance(op, DimShuffle) else order
         inner = inner.owner.inputs[0]
-    if is_distribution(inner) and order == sorted(order):
+    if not is_distribution(inner):
+        raise ValueError(
+            "this variable of pymc.dims is computed from a distribution, or has a density of its "
+            "own, so it has no ordinary counterpart; write this one variable with pm, as in "
+            "pm.CustomDist(name, mu.values, sigma.values, ..., dims=...)"
+        )
+    if order == sorted(order):
         return inner
-    if not is_distribution(inner) or inner.owner.op.ndim_supp or any(inner.owner.op.ndims_params):
+    if inner.owner.op.ndim_supp or any(inner.owner.op.ndims_params):
         raise ValueError(
             "this distribution of pymc.dims has no ordinary counterpart with its axes in this "
             "order; put its core dims last, or write this one variable with pm, as in "
@@ -56,3 +70,25 @@ def positional(dist: Any) -> TensorVariable:
         for x in inner.owner.op.dist_params(inner.owner)
     ]
     return resized(rebuilt(inner, own), [lengths[axis] for axis in order])
+
+
+def _censoring(dist: Variable) -> list[Variable] | None:
+    """Return the distribution within a censored one and its two bounds; None for any other."""
+    node = dist.owner
+    while node is not None and type(node.op).__name__ == "Transpose":
+        node = node.inputs[0].owner
+    if node is None:
+        return None
+    # PyMC 5 writes it as a bare clip.
+    clips = isinstance(getattr(node.op, "scalar_op", None), Clip)
+    return node.inputs[:3] if clips or type(node.op).__name__ == "DimCensoredRV" else None
+
+
+def _bound(bound: Variable, names: tuple[str, ...]) -> TensorVariable:
+    """Return a bound as a tensor that broadcasts along the axes of these names."""
+    # PyMC recognises an infinite bound only as a constant.
+    tensor = pt.as_tensor(bound.data if isinstance(bound, Constant) else plain(bound))
+    own = bound.type.dims
+    if not own:
+        return tensor
+    return tensor.dimshuffle([own.index(name) if name in own else "x" for name in names])

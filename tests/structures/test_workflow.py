@@ -1,7 +1,5 @@
 """Each structure through the sampler, the diagnostics and the twin."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -81,13 +79,6 @@ def test_survival_written_by_hand_is_pointed_to_censored():
         pm.Potential("censored", -((times[~event] / scale) ** shape))
     with pytest.warns(disp.DisparityWarning, match="pm.Censored"):
         disp.robustify(model, "y")
-
-
-@pytest.fixture
-def pmd():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return pytest.importorskip("pymc.dims")
 
 
 # By chance these errors have a skewness of −0.5, which puts them at that check's threshold.
