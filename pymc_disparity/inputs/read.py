@@ -25,6 +25,7 @@ from pymc_disparity.families.roles import (
 from pymc_disparity.families.series import judged_values
 from pymc_disparity.families.structure import resized
 from pymc_disparity.families.support import check_precision, family_name, is_discrete
+from pymc_disparity.families.vectors import VectorLaw
 from pymc_disparity.inputs.arrays import as_numbers, is_data, is_mutable
 from pymc_disparity.inputs.chunked import Chunked, dask_array, read_chunked
 from pymc_disparity.inputs.copies import copies_of
@@ -35,7 +36,15 @@ from pymc_disparity.inputs.place import Place
 from pymc_disparity.inputs.probe import shape_of, without_nans
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.inputs.trust import integration_for
-from pymc_disparity.inputs.values import check_continuous, check_count, check_counts, check_whole
+from pymc_disparity.inputs.values import (
+    check_continuous,
+    check_count,
+    check_counts,
+    check_whole,
+    is_constant,
+)
+
+_PROBES = 3
 
 
 class _Steps(Layout):
@@ -190,7 +199,9 @@ def _vectors(dist: TensorVariable, options: Options, shape: Shape, dims: Any) ->
     if np.prod(shape) < 2 * shape[axis]:
         raise ValueError(
             f"the values form one vector of {shape[axis]}, and a term compares two or more; "
-            "for a Gaussian process or the like, put the term on independent noise around it"
+            "put the term on independent noise around it. For a Gaussian process, write "
+            "f = pm.gp.HSGP(...).prior('f', X), or use pm.gp.Latent, and swap "
+            "pm.Normal(name, f, sigma, observed=y)"
         )
     return Layout(axis=axis, length=shape[axis])
 
@@ -239,14 +250,39 @@ def _check_values(inputs: Inputs) -> list[str]:
     law, values, scale = inputs.law, inputs.values, inputs.scale
     assert values is not None
     if values.ndim == 2:
-        return [message for column in values.T for message in check_continuous(column, scale)]
+        assert isinstance(law, VectorLaw)
+        means = pt.broadcast_to(law.select_arrays(law.mean, 1), values.shape)
+        return [
+            message
+            for index, column in enumerate(values.T)
+            for message in _check_column(inputs, column, [means[:, index]])
+        ]
     if isinstance(law, CensoredLaw) and not law.discrete:
         [[censored]] = inputs.probe([law.censored(pt.as_tensor(values))[0]], 1)
         values = values[~censored]
         return check_continuous(values, scale) if np.unique(values).size > 1 else []
     if not law.discrete:
-        return check_continuous(values, scale)
+        location = law.family.location
+        marks = law.fingerprint(inputs.anchor)
+        return _check_column(inputs, values, marks if location is None else [marks[location]])
     bounds = law.family.bounds(*law.parameters or ()) if law.family.bounds else ()
     graphs = [pt.as_tensor(bound) for bound in bounds]
     known = evaluate(graphs) if graphs and all(map(is_data, graphs)) else ()
     return check_counts(values, *known)
+
+
+def _check_column(inputs: Inputs, values: Array, marks: list[TensorVariable]) -> list[str]:
+    """Check continuous values, given graphs that tell apart the rows' locations.
+
+    An implicit curve is written as constant data, with the measurements in the location.
+    """
+    options = inputs.options
+    by_design = options.groups is not None or options.covariates is not None
+    by_residuals = options.form in ("auto", "residual") and not by_design
+    marks = [mark for mark in marks if mark.ndim]
+    if not (by_residuals and marks and is_constant(values, inputs.scale)):
+        return check_continuous(values, inputs.scale)
+    # A clip or a threshold may hide the differences at one point.
+    probed = np.vstack([mark for draw in inputs.probe(marks, _PROBES) for mark in draw])
+    locations = np.unique(probed, axis=1, return_inverse=True)[1].ravel()
+    return check_continuous(values, inputs.scale, locations)

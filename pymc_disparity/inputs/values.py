@@ -87,23 +87,45 @@ def _commonest(values: Array) -> tuple[int, float]:
     return max((int(np.count_nonzero(values == value)), value) for value in thirds)
 
 
-def check_continuous(values: Array, scale: Scale) -> list[str]:
-    """Refuse continuous data with no spread inside the support; return warnings about ties."""
+def _ties(values: Array) -> tuple[int, float] | None:
+    """Return the count of the commonest value, and the value, if a fit can collapse onto it."""
+    ties, commonest = _commonest(values)
+    if ties > max(values.size / 2, 2) or ties > max(_MOST_TIED * values.size, _FEW_TIES):
+        return ties, commonest
+    return None
+
+
+def is_constant(values: Array, scale: Scale) -> bool:
+    """Return whether the values inside the support are all the same."""
+    inside = values[(values > scale.lower) & (values < scale.upper)]
+    return bool(inside.size and inside.min() == inside.max())
+
+
+def check_continuous(values: Array, scale: Scale, locations: Array | None = None) -> list[str]:
+    """Refuse continuous data with no spread inside the support; return warnings about ties.
+
+    Constant data may come with ``locations``, numbers that are equal in two rows if the
+    distribution lies at the same place. Their spread and their ties then stand for the data's.
+    """
     on_edge = np.isfinite(values) & np.isin(values, (scale.lower, scale.upper))
     possible = (values > scale.lower) & (values < scale.upper)
     messages = _check_support(values, possible | (on_edge & possible.any()))
     inside = values[possible]
-    if inside.min() == inside.max():
+    varying = inside if locations is None else locations[possible]
+    if varying.min() == varying.max():
         raise ValueError(
             f"the data are constant (every value in the support is {inside[0]:g}), so they have "
-            "no density to estimate; use a discrete distribution or an ordinary variable"
+            "no density to estimate; use a discrete distribution or an ordinary variable. "
+            "Residuals observed at zero need a location that differs between rows, and "
+            "form='residual'"
         )
-    if scale.name == "identity":
+    if scale.name == "identity" and locations is None:
         _check_magnitude(inside)
-    ties, commonest = _commonest(inside)
-    if ties > max(inside.size / 2, 2) or ties > max(_MOST_TIED * inside.size, _FEW_TIES):
+    if (tied := _ties(varying)) is not None:
+        ties, commonest = tied
+        where = f"at {commonest:g}" if locations is None else "and share a location"
         messages.append(
-            f"{ties} of {values.size} values are tied at {commonest:g}, so the fit can collapse "
+            f"{ties} of {values.size} values are tied {where}, so the fit can collapse "
             "onto the ties and discard the rest; use a discrete distribution, or a prior that "
             "keeps the scale away from zero"
         )

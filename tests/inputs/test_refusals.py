@@ -55,7 +55,7 @@ def test_too_few_values(model, form):
     assert declare(model, form, data_of(form)) is model["y"]
 
 
-@pytest.mark.parametrize("form", CONTINUOUS)
+@pytest.mark.parametrize("form", [form for form in CONTINUOUS if "residual" not in form])
 def test_constant_continuous_data(model, form):
     with refused(model, "constant"):
         declare(model, form, np.full(N, 2.5))
