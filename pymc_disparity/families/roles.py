@@ -24,6 +24,16 @@ _ON_INNOVATIONS = (
 )
 _ON_INDEPENDENT = "add independent pm.Normal effects beside it, and put the term on those"
 _ONE_MATRIX = "it is a single matrix; put the term on the effects whose covariance it is"
+_STATES = (
+    "its states are integrated out, so one outlier enters every later prediction; write them as "
+    "variables, such as level = pm.GaussianRandomWalk(...) or pm.AR(...), and put the term on "
+    "pm.Normal(name, level, sigma, observed=y)"
+)
+_BY_COORDINATE = (
+    "write one variable for each coordinate, given those before it, and put the term on those "
+    "that can hold outliers: for pairs of a choice and a time, pm.Bernoulli('choice', ...) and "
+    "pm.LogNormal('time', mu[choice], ...)"
+)
 # By the start of the name, in lower case. The first match counts.
 _ADVICE = {
     "mvstudentt": _AS_NORMAL,
@@ -38,6 +48,9 @@ _ADVICE = {
     "garch": _ON_INNOVATIONS,
     "eulermaruyama": _ON_INNOVATIONS,
     "randomwalk": "write its steps as a variable of their own, put the term on that, and sum them",
+    # The likelihoods of pymc-extras' state-space models.
+    "kalmanfilter": _STATES,
+    "stationaryvar": "write each vector as a regression on those before it, with pm.MvNormal",
     "lkj": _ONE_MATRIX,
     "wishart": _ONE_MATRIX,
 }
@@ -105,7 +118,7 @@ def check_distribution(dist: Any, latent: bool = False) -> None:
         key = name.lower().replace("_", "")
         advice = next(
             (text for start, text in _ADVICE.items() if key.startswith(start)),
-            "write one variable for each coordinate, given those before it",
+            _BY_COORDINATE,
         )
         raise ValueError(f"no term can take the multivariate {name}; {advice}")
     if isinstance(dist.owner.op, (pm.Flat.rv_type, pm.HalfFlat.rv_type)):
