@@ -13,7 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import MODEL
 from pymc_disparity._compat.bambi import backend_model, centred_intercepts, is_bambi
-from pymc_disparity._compat.dims import lower_potentials, transform_of
+from pymc_disparity._compat.dims import adapt_to_dims, transform_of
 from pymc_disparity._copy import ModelCopy, Swap
 from pymc_disparity._graph import Array, has_dims, like, plain
 from pymc_disparity._warnings import naming, warn
@@ -129,7 +129,7 @@ def robustify(
             swaps |= dict.fromkeys(whole.parts, _left_out)
             swaps[whole.variable] = partial(_to_term, parsed, pilot, whole=whole)
     robust = settled(ModelCopy(model, swaps).run())
-    lower_potentials(robust)
+    adapt_to_dims(robust)
     for term in (term for term in terms_of(robust) if term.name in {v.name for v in variables}):
         for message in filter(
             None, [censoring_by_hand(robust, term), pooled_offsets(robust, term)]

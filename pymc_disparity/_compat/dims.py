@@ -55,7 +55,7 @@ def transform_of(model: pm.Model, rv: Variable) -> Transform | None:
     return NamingTransform(transform, rv.type.dims)
 
 
-def lower_potentials(model: pm.Model) -> None:
+def adapt_to_dims(model: pm.Model) -> None:
     """Let a model that uses ``pymc.dims`` take initial values, and differentiate its Potentials."""
     if not isinstance(model, pm.Model):
         return

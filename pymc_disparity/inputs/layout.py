@@ -13,7 +13,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
 from pymc_disparity.families.law import Law, take_rows
 from pymc_disparity.families.roles import is_censored, is_hurdle, is_vector, lags_of
-from pymc_disparity.families.series import given_the_past, initial_logp
+from pymc_disparity.families.series import given_the_past, initial_logp, judged_values
 from pymc_disparity.families.tails.numerical import Integration
 from pymc_disparity.families.vectors import VectorLaw
 
@@ -77,7 +77,7 @@ class Layout:
         """Return the law of all the units, and their values as floats."""
         data, node = pt.as_tensor(data), dist.owner
         shape = tuple(data.shape[i] if n is None else n for i, n in enumerate(data.type.shape))
-        values = self.flatten(data.astype("float64"))
+        values = self.flatten(judged_values(dist, data.astype("float64")))
         common: dict[str, Any] = {"integration": self.integration}
         if self.axis is not None:
             mean, spread = node.op.dist_params(node)

@@ -18,7 +18,6 @@ from pymc_disparity.families.roles import (
     check_distribution,
     is_censored,
     is_hurdle,
-    is_judged_by_steps,
     is_vector,
     lags_of,
 )
@@ -45,14 +44,6 @@ from pymc_disparity.inputs.values import (
 )
 
 _PROBES = 3
-
-
-class _Steps(Layout):
-    """The layout of a random walk whose units are its steps."""
-
-    def whole(self, dist: TensorVariable, data: Any, factor: Any = None) -> tuple[Law, Any]:
-        """Return the law of all the steps, and their values."""
-        return super().whole(dist, data)[0], judged_values(dist, pt.as_tensor(data)).ravel()
 
 
 def read_observed(place: Place, dist: TensorVariable, options: Options, observed: Any) -> Inputs:
@@ -190,7 +181,7 @@ def _vectors(dist: TensorVariable, options: Options, shape: Shape, dims: Any) ->
     else:
         axis = int(joint) % len(shape)
     if axis is None:
-        return _Steps() if is_judged_by_steps(dist) else Layout()
+        return Layout()
     if not (axis == last if is_vector(dist) else isinstance(dist.owner.op, pm.Normal.rv_type)):
         raise ValueError(
             f"joint makes vectors of Normal values, and cannot be {joint!r} for this "

@@ -9,7 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import MODEL
 from pymc_disparity._compat.bambi import as_sampled, backend_model, by_bambi, is_bambi
-from pymc_disparity._compat.dims import lower_potentials
+from pymc_disparity._compat.dims import adapt_to_dims
 from pymc_disparity._compat.results import group_of
 from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.draws import posterior_of
@@ -37,7 +37,7 @@ def model_of(model: Any) -> pm.Model:
             "inside its with block"
         )
     # PyMC's own copies lose what a term did to its model.
-    lower_potentials(model.root)
+    adapt_to_dims(model.root)
     return model.root
 
 

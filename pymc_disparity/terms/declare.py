@@ -8,7 +8,7 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._compat.dims import lower_potentials
+from pymc_disparity._compat.dims import adapt_to_dims
 from pymc_disparity._warnings import naming, warn
 from pymc_disparity.families.structure import cut
 from pymc_disparity.families.support import is_random
@@ -41,7 +41,7 @@ def observe(
     potential = mark(logp, description, inputs.dist, inputs.data, unchanged)
     show_terms(place.model.root)
     potential = pm.Potential(place.name, potential, model=place.model)
-    lower_potentials(place.model.root)
+    adapt_to_dims(place.model.root)
     return potential
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import pymc_disparity as disp
 
@@ -86,6 +87,15 @@ def test_a_latent_walk_cannot_take_an_impossible_step():
     assert gap(POINTS[0]) == pytest.approx(gap(POINTS[1]), abs=0.05)
     back = summed(np.where(np.arange(N - 1) == 5, -0.1, STEPS[0]))
     assert density(POINTS[0] | {"x": back})[0] == -np.inf
+
+
+def test_the_twin_of_a_weighted_walk_weighs_its_steps():
+    model, weights = walk("LogNormal", observed=summed(STEPS[0])), np.arange(N) % 3
+    twin = disp.unrobustify(disp.robustify(model, "x", weights=weights))
+    mean, log_sd = POINTS[0]["t"]
+    steps = stats.lognorm.logpdf(STEPS[0], np.exp(log_sd), scale=np.exp(mean))
+    expected = stats.norm.logpdf(2, 0, 5) + weights[1:] @ steps
+    assert naive.density_of(twin, twin["x"])(POINTS[0])[0] == pytest.approx(expected)
 
 
 def test_discrete_steps_are_refused_with_what_to_write():
