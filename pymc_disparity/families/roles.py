@@ -7,7 +7,14 @@ from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.families.registry import family_of
-from pymc_disparity.families.support import components, family_name, is_discrete, is_distribution
+from pymc_disparity.families.support import (
+    Scale,
+    components,
+    family_name,
+    is_discrete,
+    is_distribution,
+    scale_of,
+)
 
 _AS_NORMAL = "write it as pm.MvNormal, whose term resists outlying vectors by itself"
 _LATENT_LOGITS = "give it logits with pm.Normal or pm.MvNormal effects, and put the term on those"
@@ -17,6 +24,16 @@ _ON_INNOVATIONS = (
 )
 _ON_INDEPENDENT = "add independent pm.Normal effects beside it, and put the term on those"
 _ONE_MATRIX = "it is a single matrix; put the term on the effects whose covariance it is"
+_STATES = (
+    "its states are integrated out, so one outlier enters every later prediction; write them as "
+    "variables, such as level = pm.GaussianRandomWalk(...) or pm.AR(...), and put the term on "
+    "pm.Normal(name, level, sigma, observed=y)"
+)
+_BY_COORDINATE = (
+    "write one variable for each coordinate, given those before it, and put the term on those "
+    "that can hold outliers: for pairs of a choice and a time, pm.Bernoulli('choice', ...) and "
+    "pm.LogNormal('time', mu[choice], ...)"
+)
 # By the start of the name, in lower case. The first match counts.
 _ADVICE = {
     "mvstudentt": _AS_NORMAL,
@@ -31,6 +48,9 @@ _ADVICE = {
     "garch": _ON_INNOVATIONS,
     "eulermaruyama": _ON_INNOVATIONS,
     "randomwalk": "write its steps as a variable of their own, put the term on that, and sum them",
+    # The likelihoods of pymc-extras' state-space models.
+    "kalmanfilter": _STATES,
+    "stationaryvar": "write each vector as a regression on those before it, with pm.MvNormal",
     "lkj": _ONE_MATRIX,
     "wishart": _ONE_MATRIX,
 }
@@ -63,7 +83,21 @@ def lags_of(dist: TensorVariable) -> int:
         return int(op.ar_order)
     if not isinstance(op, RandomWalkRV):
         return 0
-    return int(family_of(dist.owner.inputs[1].owner.op).location is not None)
+    step = dist.owner.inputs[1]
+    family = family_of(step.owner.op)
+    known = family.has_tails or family.location is not None
+    return int(known and not is_discrete(step))
+
+
+def is_judged_by_steps(dist: TensorVariable) -> bool:
+    """Return whether ``dist`` is a random walk whose steps have no parameter that adds to them.
+
+    The location of a LogNormal is not one: it adds to the logarithm.
+    """
+    if not (isinstance(dist.owner.op, RandomWalkRV) and lags_of(dist)):
+        return False
+    step = dist.owner.inputs[1]
+    return family_of(step.owner.op).location is None or scale_of(step)[0] != Scale()
 
 
 def check_distribution(dist: Any, latent: bool = False) -> None:
@@ -84,7 +118,7 @@ def check_distribution(dist: Any, latent: bool = False) -> None:
         key = name.lower().replace("_", "")
         advice = next(
             (text for start, text in _ADVICE.items() if key.startswith(start)),
-            "write one variable for each coordinate, given those before it",
+            _BY_COORDINATE,
         )
         raise ValueError(f"no term can take the multivariate {name}; {advice}")
     if isinstance(dist.owner.op, (pm.Flat.rv_type, pm.HalfFlat.rv_type)):

@@ -9,7 +9,7 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._compat.dims import lower_potentials
+from pymc_disparity._compat.dims import adapt_to_dims
 from pymc_disparity._graph import Array
 from pymc_disparity._warnings import naming, warn
 from pymc_disparity.families.roles import lags_of
@@ -77,7 +77,7 @@ def observe_without(
 def _add(place: Place, potential: TensorVariable) -> TensorVariable:
     show_terms(place.model.root)
     potential = pm.Potential(place.name, potential, model=place.model)
-    lower_potentials(place.model.root)
+    adapt_to_dims(place.model.root)
     return potential
 
 
