@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from numpy.typing import NDArray
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
@@ -27,11 +28,20 @@ from pytensor.tensor.type import TensorType
 Kernel = Callable[..., Any]
 
 
+def is_sparse_matrix(variable: Variable) -> bool:
+    """Return whether a graph's values are SciPy matrices, though its type is a ``TensorType``."""
+    return hasattr(variable.type, "format")  # PyMC 6 loads pytensor.sparse only on demand
+
+
+def _is_array(variable: Variable) -> bool:
+    return isinstance(variable.type, TensorType) and not is_sparse_matrix(variable)
+
+
 class Program:
     """Graphs with no random variable, as a list of calls. Equal nodes and constants run once."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self._dtypes = [getattr(x.type, "dtype", None) for x in inputs]
+        self._dtypes = [x.type.dtype if _is_numeric(x) else None for x in inputs]
         self._values: list[Any] = [None] * len(inputs)
         self._slots: dict[Any, int] = {x: slot for slot, x in enumerate(inputs)}
         self._shared: dict[int, Any] = {}
@@ -92,7 +102,7 @@ class Program:
     def __call__(self, *arguments: Any) -> list[Any]:
         values = self._values.copy()
         for slot, (argument, dtype) in enumerate(zip(arguments, self._dtypes, strict=True)):
-            values[slot] = np.asarray(argument, dtype)
+            values[slot] = argument if dtype is None else np.asarray(argument, dtype)
         for slot, container in self._shared.items():
             values[slot] = container.storage[0]
         for kernel, sources, targets, spent in self._steps:
@@ -109,6 +119,8 @@ class Program:
 
 def _kernel(node: Apply) -> Kernel:
     op = node.op
+    if isinstance(op, Elemwise | DimShuffle | Sum) and not all(map(_is_real_array, node.inputs)):
+        return _by_thunk(node)
     if isinstance(op, Elemwise) and len(node.outputs) == 1 and (own := _elementwise(node)):
         return own
     if isinstance(op, DimShuffle):
@@ -125,20 +137,35 @@ def _kernel(node: Apply) -> Kernel:
     if isinstance(op, OpFromGraph) and not any(map(_is_exotic, op.fgraph.variables)):
         program = Program(op.inner_inputs, op.inner_outputs)
         return program if len(node.outputs) > 1 else lambda *x: program(*x)[0]
-    if isinstance(op, Sum):
-        return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
+    if isinstance(op, Sum) and op.acc_dtype == node.outputs[0].dtype:
+        return partial(np.add.reduce, axis=op.axis, dtype=op.acc_dtype)
     if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
         return lambda x, *conditions: x if all(conditions) else np.full(np.shape(x), -np.inf)
     return _by_thunk(node)
 
 
+def _is_real_array(variable: Variable) -> bool:
+    return _is_array(variable) and not variable.type.dtype.startswith("complex")
+
+
+def _is_numeric(variable: Variable) -> bool:
+    return _is_array(variable) or isinstance(variable.type, ps.ScalarType)
+
+
 def _is_exotic(variable: Variable) -> bool:
-    return not isinstance(variable.type, TensorType | ps.ScalarType) and bool(variable.owner)
+    return not _is_numeric(variable) and bool(variable.owner)
 
 
 def _fill(template: Any, x: Any) -> Any:
     shape = np.shape(template)
     return x if shape == np.shape(x) else x + np.zeros(shape, x.dtype)
+
+
+def _clip(x: NDArray, low: NDArray, high: NDArray) -> NDArray:
+    if low.size == high.size == 1 and low.item() <= high.item():
+        return np.minimum(np.maximum(x, low), high)
+    # NumPy's answer differs where the bounds cross or are NaN.
+    return np.where(x < low, low, np.where(x > high, high, x))
 
 
 _ELEMENTWISE: dict[type, Kernel] = {
@@ -149,25 +176,39 @@ _ELEMENTWISE: dict[type, Kernel] = {
     ps.Identity: lambda x: x,
     ps.Cast: lambda x: x,
     ps.Reciprocal: np.reciprocal,
-    ps.Clip: lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    ps.Clip: _clip,
     Softplus: partial(np.logaddexp, 0.0),
 }
 
 
+_TESTS = ps.LogicalComparison | ps.FixedLogicalComparison
+
+
+def _function_of(node: Apply) -> Kernel | None:
+    """Return the function that computes an ``Elemwise`` in its own dtype, if there is one."""
+    scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
+    if type(scalar_op) in _ELEMENTWISE:
+        return _ELEMENTWISE[type(scalar_op)]
+    name, count, _ = getattr(scalar_op, "nfunc_spec", None) or ("", None, None)
+    if count != len(node.inputs):
+        return None
+    # NumPy's arithmetic on booleans gives integers.
+    if dtype == "bool" and not isinstance(scalar_op, _TESTS | ps.BinaryBitOp | ps.UnaryBitOp):
+        return None
+    module, _, name = name.rpartition(".")
+    function = getattr(import_module(module or "numpy"), name)
+    # Only a ufunc is sure to work in the precision of its arguments.
+    return function if isinstance(function, np.ufunc) or dtype == "float64" else None
+
+
 def _elementwise(node: Apply) -> Kernel | None:
     scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
-    function = _ELEMENTWISE.get(type(scalar_op))
-    if function is None:
-        name, count, _ = getattr(scalar_op, "nfunc_spec", None) or ("", None, None)
-        if count != len(node.inputs):
-            return None
-        module, _, name = name.rpartition(".")
-        function = getattr(import_module(module or "numpy"), name)
+    if (function := _function_of(node)) is None:
+        return None
     # NumPy would take the log of a small integer in half precision. A test is left as it is.
     first = int(isinstance(scalar_op, ps.Switch | ps.Second))
-    compares = isinstance(scalar_op, ps.LogicalComparison | ps.FixedLogicalComparison)
     others = [i for i, x in enumerate(node.inputs) if i >= first and x.dtype != dtype]
-    if compares or not others:
+    if isinstance(scalar_op, _TESTS) or not others:
         return function
 
     def converting(*arguments: Any) -> Any:
@@ -188,7 +229,7 @@ def _by_thunk(node: Apply) -> Kernel:
     )
     storage: dict[Any, list[Any]] = {x: [None] for x in (*node.inputs, *node.outputs)}
     thunk = node.op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")
-    sources = [(storage[x], isinstance(x.type, TensorType)) for x in node.inputs]
+    sources = [(storage[x], _is_array(x)) for x in node.inputs]
     targets = [storage[x] for x in node.outputs]
 
     def run(*arguments: Any) -> Any:
