@@ -18,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._interpreter import Program
+from pymc_disparity._interpreter import Program, is_sparse_matrix
 
 Array: TypeAlias = NDArray[Any]
 
@@ -48,12 +48,23 @@ def plain(variable: Any) -> Any:
 
 def like(template: Any, tensor: Any) -> Any:
     """Return a tensor as a graph that can take the place of ``template``."""
+    if is_sparse_matrix(template):
+        return template.type.filter_variable(tensor)
     tensor = pt.as_tensor(plain(tensor)).astype(template.dtype)
     if not has_dims(template):
         return tensor
     from pytensor.xtensor import as_xtensor  # its import warns that it is experimental
 
     return as_xtensor(tensor, dims=template.type.dims)
+
+
+def entries(variable: Variable) -> list[TensorVariable]:
+    """Return the tensors that make up a graph: itself, or a sparse matrix's values and indices."""
+    if not is_sparse_matrix(variable):
+        return [plain(variable)]
+    from pytensor.sparse import csm_properties  # PyMC 6 loads it only on demand
+
+    return list(csm_properties(variable))
 
 
 def logsumexp(x: TensorVariable, axis: int = -1, keepdims: bool = False) -> TensorVariable:

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, evaluate
+from pymc_disparity._graph import Array, entries, evaluate
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.support import LARGEST_EXACT_COUNT, is_distribution, scale_of
 from pymc_disparity.inputs.arrays import as_array, as_numbers, is_data
@@ -184,7 +184,7 @@ def _holds_non_finite(dist: TensorVariable, variables: Sequence[Any]) -> bool:
         if is_distribution(node.outputs[-1]) or not random.isdisjoint(node.inputs):
             random.update(node.outputs)
             entering.update(dict.fromkeys(v for v in node.inputs if v not in random))
-    floats = [v for v in entering if "float" in getattr(v.type, "dtype", "")]
+    floats = [entries(v)[0] for v in entering if "float" in getattr(v.type, "dtype", "")]
     computed = [v for v in floats if not isinstance(v, Constant)]
     arrays = [v.data for v in floats if isinstance(v, Constant)]
     arrays += evaluate(computed) if computed else []

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import IsNan
 from pytensor.tensor.variable import TensorVariable
+from scipy import sparse
 
 from pymc_disparity._compat.dims import lowered
 from pymc_disparity._graph import Array, Evaluator, evaluate, has_dims, like, plain, substitute
@@ -79,9 +80,8 @@ def without_nans(dist: TensorVariable, variables: Sequence[TensorVariable]) -> T
     for source in upstream:
         if isinstance(source, Constant | SharedVariable) and hasattr(source.type, "ndim"):
             data = source.data if isinstance(source, Constant) else source.get_value(borrow=True)
-            if 0 < (holes := is_hole(data)).sum() < data.size:
-                filler = np.quantile(data[~holes], 0.5, method="lower")
-                filled[source] = like(source, np.where(holes, filler, data))
+            if (whole := _filled(data)) is not None:
+                filled[source] = like(source, whole)
     if not filled:
         return dist
     # The model's own variables keep their identity, and its own tests for NaN their answers.
@@ -89,6 +89,18 @@ def without_nans(dist: TensorVariable, variables: Sequence[TensorVariable]) -> T
         v for v in upstream if v.owner and isinstance(getattr(v.owner.op, "scalar_op", None), IsNan)
     ]
     return substitute([dist], filled, blockers=[*variables, *tests])[0]
+
+
+def _filled(data: Array | sparse.spmatrix) -> Array | sparse.spmatrix | None:
+    """Return a copy with a usual value in each hole; None if there are no holes, or only holes."""
+    holes = is_hole(data.data if sparse.issparse(data) else data)
+    if not 0 < holes.sum() < np.prod(data.shape):
+        return None
+    if not sparse.issparse(data):
+        return np.where(holes, np.quantile(data[~holes], 0.5, method="lower"), data)
+    whole = data.copy()
+    whole.data[holes] = 0
+    return whole
 
 
 def gradient(model: pm.Model, cost: TensorVariable, wrt: TensorVariable) -> TensorVariable:
