@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._graph import Array, Evaluator, substitute
 
 
 def is_bambi(model: Any) -> bool:
@@ -29,6 +33,16 @@ def backend_model(model: Any) -> pm.Model:
 def components_of(model: Any) -> dict[str, Any]:
     """Return the model's component for each parameter of its family."""
     return model.parameters if hasattr(model, "parameters") else model.components
+
+
+def predictors_of(model: Any) -> dict[str, Any]:
+    """Return the components that have a formula."""
+    return {name: part for name, part in components_of(model).items() if hasattr(part, "terms")}
+
+
+def parent_of(model: Any) -> Any:
+    """Return the component of the main formula."""
+    return components_of(model)[model.family.likelihood.parent]
 
 
 def response_of(model: Any) -> Any:
@@ -61,13 +75,37 @@ def copied(model: Any) -> Any:
     return copy
 
 
+def _is_centred(model: Any, predictor: Any) -> bool:
+    return bool(model.center_predictors and predictor.intercept_term and predictor.common_terms)
+
+
+def build_centred(model: Any, centres: dict[str, Array]) -> None:
+    """Build the model's back end, with the named terms centred at these points, not their means."""
+    centred = {name: x for name, x in predictors_of(model).items() if _is_centred(model, x)}
+    if not (centres and centred):
+        model.backend.build(model)
+        return
+    originals = {term: term.data for x in centred.values() for term in x.common_terms.values()}
+    points = {term: centres.get(term.name, term.data.mean(axis=0)) for term in originals}
+    try:
+        model.center_predictors = False
+        for term, point in points.items():
+            term.data = term.data - point
+        model.backend.build(model)
+    finally:
+        model.center_predictors = True
+        for term, data in originals.items():
+            term.data = data
+    # Bambi reads only this matrix's means, to move the intercept's draws back to zero.
+    for name, predictor in centred.items():
+        row = np.hstack([points[term] for term in predictor.common_terms.values()])
+        model.backend.distributional_components[name].design_matrix_without_intercept = row[None]
+
+
 def _centred(model: Any) -> list[Any]:
     backend_model(model)
-    return [
-        part
-        for part in model.backend.distributional_components.values()
-        if model.center_predictors and part.component.intercept_term and part.component.common_terms
-    ]
+    parts = model.backend.distributional_components.values()
+    return [part for part in parts if _is_centred(model, part.component)]
 
 
 def centred_intercepts(model: Any) -> list[str]:
@@ -93,10 +131,45 @@ def as_sampled(model: Any, posterior: xr.Dataset) -> xr.Dataset:
         ]
         restored[name] = intercept + np.tensordot(means, np.concatenate(columns), 1)
     for rv in pymc_model.free_RVs:
-        name = rv.name.removesuffix("_offset")
-        if rv.name not in posterior and name in posterior:
-            upstream = set(ancestors([pymc_model[name]], blockers=pymc_model.free_RVs))
-            [scale] = [other for other in pymc_model.free_RVs if other in upstream - {rv}]
-            restored[rv.name] = posterior[name] / posterior[scale.name]
+        if rv.name not in posterior and rv.name.removesuffix("_offset") in posterior:
+            restored[rv.name] = _offsets(pymc_model, rv, posterior)
     attrs = {key: value for key, value in posterior.attrs.items() if key != "modeling_interface"}
     return posterior.assign(restored).drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def _offsets(model: pm.Model, offsets: TensorVariable, posterior: xr.Dataset) -> xr.DataArray:
+    """Return the draws of offsets, from those of the effects that are linear in them."""
+    effects = model[offsets.name.removesuffix("_offset")]
+    drawn = [x for name, x in model.named_vars.items() if name in posterior and x is not effects]
+    upstream = set(ancestors([effects], blockers=[*drawn, *model.free_RVs]))
+    inputs = {x: x.type() for x in drawn if x in upstream}
+    refusal = ValueError(
+        f"the draws of {offsets.name!r} were dropped, and cannot be computed from those of "
+        f"{effects.name!r}; fit with omit_offsets=False, and keep all variables"
+    )
+    if (upstream & set(model.free_RVs)) - set(inputs) != {offsets} or offsets.ndim != effects.ndim:
+        raise refusal
+
+    def effects_at(value: TensorVariable) -> TensorVariable:
+        return substitute([effects], inputs | {offsets: value})[0]
+
+    target = effects.type()
+    shift = effects_at(pt.zeros_like(target))
+    solution = (target - shift) / (effects_at(pt.ones_like(target)) - shift)
+    evaluator = Evaluator([target, *inputs.values()], [solution, effects_at(solution)])
+
+    def solve(wanted: Array, *others: Array) -> Array:
+        values, reached = evaluator(wanted, *others)
+        if not np.allclose(reached, wanted, rtol=1e-6, atol=0):
+            raise refusal
+        return values
+
+    names = [effects.name, *(x.name for x in inputs)]
+    dims = [list(model.named_vars_to_dims.get(name, ())) for name in names]
+    return xr.apply_ufunc(
+        solve,
+        *(posterior[name] for name in names),
+        input_core_dims=dims,
+        output_core_dims=dims[:1],
+        vectorize=True,
+    )

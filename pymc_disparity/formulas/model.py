@@ -6,7 +6,8 @@ from typing import Any
 import bambi as bmb
 from bambi.backend import PyMCModel
 
-from pymc_disparity._compat.bambi import components_of, copied, name_of, response_of
+from pymc_disparity._compat.bambi import build_centred, copied, name_of, predictors_of, response_of
+from pymc_disparity._graph import Array
 from pymc_disparity._warnings import warn
 from pymc_disparity.formulas.priors import rescale
 from pymc_disparity.sampling import sample
@@ -45,9 +46,13 @@ class RobustBackend(PyMCModel):
 
 
 class RobustModel(bmb.Model):
-    """A ``bambi.Model`` in which the terms named in ``swapped`` are disparities."""
+    """A ``bambi.Model`` in which the terms named in ``swapped`` are disparities.
+
+    The terms named in ``centres`` are centred there, as gross values have moved their means.
+    """
 
     swapped: list[str]
+    centres: dict[str, Array]
     disparity_options: dict[str, Any]
 
     @classmethod
@@ -59,28 +64,33 @@ class RobustModel(bmb.Model):
         robust.__class__, robust.disparity_options = cls, options
         names = [response_of(model).name] if var_names is None else var_names
         robust.swapped = [names] if isinstance(names, str) else list(names)
-        rescale(robust)
+        robust.centres = rescale(robust)
         robust.build()
         return robust
 
     def build(self) -> None:
         """Build the ordinary PyMC model, and the robust one from it."""
         self.backend = backend = RobustBackend()
-        backend.build(self)
+        build_centred(self, self.centres)
         names = [self._variable(name) for name in self.swapped]
         backend.robust = robustify(backend.model, names, **self.disparity_options)
         self.built = True
 
     def _variable(self, name: str) -> str:
         """Return the name in PyMC of the response or a group term."""
-        parts = components_of(self).values()
-        groups = [x for part in parts for x in getattr(part, "group_specific_terms", {}).values()]
-        for term in (terms := [response_of(self), *groups]):
-            # A response may be written as a call, such as censored(time, status).
-            inner = term.name.partition("(")[2].partition(",")[0] if term is terms[0] else None
-            if str(name).replace(" ", "") in (term.name.replace(" ", ""), term.alias, inner):
+        response, wanted = response_of(self), str(name).replace(" ", "")
+        terms = [response]
+        for predictor in predictors_of(self).values():
+            terms += predictor.group_specific_terms.values()
+        for term in terms:
+            if name == term.alias or wanted == term.name.replace(" ", ""):
                 offsets = f"{name_of(term)}_offset"
-                return offsets if offsets in self.backend.model.named_vars else name_of(term)
+                if term is not response and offsets in self.backend.model.named_vars:
+                    return offsets
+                return name_of(term)
+        # A response may be written as a call, such as censored(time, status).
+        if wanted == response.name.partition("(")[2].partition(",")[0]:
+            return name_of(response)
         raise ValueError(
             f"{name!r} is neither the response nor a group term; choose from "
             f"{', '.join(repr(term.name) for term in terms)}"

@@ -1,121 +1,198 @@
-"""Bambi's automatic priors, as its own scaler would set them if the gross values were not there."""
+"""Bambi's automatic priors, as its own scaler would set them if the gross values were not there.
 
-from typing import Any
+Bambi keeps no reliable record of which priors are automatic: ``set_priors`` marks all of them as
+the user's, and one that is assigned to a term or updated in place is not marked at all. So a prior
+counts as automatic only if nothing marks it, and it is the one that Bambi derives from these data.
+"""
 
+from collections.abc import Callable
+from functools import cache
+from itertools import chain, combinations, islice
+from typing import NamedTuple
+
+import bambi as bmb
 import numpy as np
-import pandas as pd
+from bambi.model_components import ConstantComponent
+from bambi.terms.base import BaseTerm
 
-from pymc_disparity._compat.bambi import components_of, copied, response_of
+from pymc_disparity._compat.bambi import components_of, copied, parent_of, predictors_of
 from pymc_disparity._graph import Array
-from pymc_disparity.forms.pilot import robust_trend
+from pymc_disparity._warnings import warn
+from pymc_disparity.formulas.cleaning import cleaned
 
-# A value is gross from so many median deviations on, which is about seven standard deviations.
-_GROSS = 10.0
+# Two priors are the same if their arguments agree to this share.
+_ROUNDING = 1e-10
+# Enough for every subset of sixteen slopes.
+_MOST_SUBSETS = 2**16
 
 
-def rescale(model: Any) -> None:
-    """Change the model's automatic priors in place."""
+class Key(NamedTuple):
+    """A parameter of the family and one of its terms, which is None if it is a constant."""
+
+    parameter: str
+    term: str | None
+
+
+def rescale(model: bmb.Model) -> dict[str, Array]:
+    """Change the model's automatic priors in place.
+
+    Return, by the name of a term, where to centre its columns if that is not at their means.
+    """
     if not model.auto_scale:
-        return
-    holders = _holders(model)
-    # Bambi forgets which priors were automatic. The intercept's depends on which slopes' were.
-    automatic = _unchanged(holders, _scaled(model, set(holders), clean=False))
-    slopes = set(_parent(model).common_terms)
-    automatic = _unchanged(
-        holders, _scaled(model, automatic | (set(holders) - slopes), clean=False)
-    )
-    for name, holder in _scaled(model, automatic, clean=True).items():
-        if name in automatic:
-            holders[name].prior = holder.prior
-    # A code drags along the mean at which Bambi would put the intercept and its prior.
-    columns = [x for term in _parent(model).common_terms.values() for x in _columns(term.data)]
-    if "Intercept" in automatic and any(
-        abs(x.mean() - _cleaned(x).mean()) > _cleaned(x).std() for x in columns
-    ):
-        model.center_predictors = False
+        return {}
+    holders, clean = _holders(model), cleaned(model)
+    automatic, scale = _automatic(model), _scaler(clean)
+    for key, slopes in automatic.items():
+        holder, prior = holders[key], scale(slopes).priors[key]
+        if model._added_priors and _is_round(_width(holder.prior)):
+            _warn_if_narrow(holder, prior)
+        else:
+            holder.prior = prior
+    centres = {}
+    for parameter, predictor in predictors_of(model).items():
+        if Key(parameter, "Intercept") not in automatic:
+            continue
+        # A code drags along the mean at which Bambi puts the intercept and its prior.
+        for name, term in predictor.common_terms.items():
+            usual = components_of(clean)[parameter].terms[name].data
+            if (abs(term.data.mean(axis=0) - usual.mean(axis=0)) > usual.std(axis=0)).any():
+                centres[term.name] = usual.mean(axis=0)
+    return centres
 
 
-def _parent(model: Any) -> Any:
-    return components_of(model)[model.family.likelihood.parent]
-
-
-def _holders(model: Any) -> dict[str, Any]:
-    """Return what has a prior that Bambi may scale: the parent's terms, and constant parameters."""
-    parent = _parent(model)
-    intercept = {} if parent.intercept_term is None else {"Intercept": parent.intercept_term}
-    defaults = model.family.default_priors
-    constants = {
-        k: x for k, x in components_of(model).items() if hasattr(x, "prior") and k in defaults
-    }
-    return intercept | parent.common_terms | parent.group_specific_terms | constants
-
-
-def _scaled(model: Any, names: set[str], clean: bool) -> dict[str, Any]:
-    """Return the holders of a copy in which these priors were left to Bambi."""
-    scratch = copied(model)
-    holders, parent, scratch._added_priors = _holders(scratch), _parent(scratch), {}
-    for name in names:
-        holders[name].prior = None
-    if clean:
-        for term in parent.common_terms.values():
-            _override(term, "data", _cleaned(term.data))
-        for term in parent.group_specific_terms.values():
-            _override(term, "predictor", _cleaned(term.predictor))
-        _override(response_of(scratch), "data", _clean_response(scratch))
-    scratch._build_priors()
+def _holders(model: bmb.Model) -> dict[Key, BaseTerm | ConstantComponent]:
+    """Return what has a prior whose scale or whose centre Bambi may take from the data."""
+    name, parent = model.family.likelihood.parent, parent_of(model)
+    terms = parent.common_terms | parent.group_specific_terms
+    holders = {Key(name, label): term for label, term in terms.items()}
+    for parameter, predictor in predictors_of(model).items():
+        if predictor.intercept_term is not None:
+            holders[Key(parameter, "Intercept")] = predictor.intercept_term
+    sigma = components_of(model).get("sigma")
+    if isinstance(sigma, ConstantComponent) and "sigma" in model.family.default_priors:
+        holders[Key("sigma", None)] = sigma
     return holders
 
 
-def _override(term: Any, name: str, value: Array) -> None:
-    term.__class__ = type(type(term).__name__, (type(term),), {name: value})
+class _Scaled(NamedTuple):
+    """What Bambi derives: the priors, and the variance of those of the intercepts."""
+
+    priors: dict[Key, bmb.Prior]
+    variance: float
 
 
-def _unchanged(holders: dict[str, Any], others: dict[str, Any]) -> set[str]:
-    return {name for name in holders if _same(holders[name].prior, others[name].prior)}
+def _scaler(model: bmb.Model) -> Callable[[frozenset[Key]], _Scaled]:
+    """Return Bambi's scaling as a function of the slopes left to it. All other priors are too."""
+    scratch = copied(model)
+    scratch._added_priors = {}
+    holders = _holders(scratch)
+
+    @cache
+    def scale(slopes: frozenset[Key]) -> _Scaled:
+        for holder in holders.values():
+            holder.prior = None
+        for key in _slopes(scratch):
+            if key not in slopes:
+                holders[key].prior = bmb.Prior("Flat")
+        with np.errstate(all="ignore"):
+            scratch._build_priors()
+            _, sd = scratch.scaler.get_intercept_stats()
+        return _Scaled({key: holder.prior for key, holder in holders.items()}, sd**2)
+
+    return scale
 
 
-def _same(one: Any, other: Any) -> bool:
-    if not (hasattr(one, "args") and hasattr(other, "args")):
-        return bool(np.array_equal(one, other))
-    alike = one.name == other.name and one.args.keys() == other.args.keys()
-    return alike and all(_same(one.args[key], other.args[key]) for key in one.args)
+def _slopes(model: bmb.Model) -> list[Key]:
+    return [Key(model.family.likelihood.parent, name) for name in parent_of(model).common_terms]
 
 
-def _columns(data: Array) -> Array:
-    return np.asarray(data, dtype=float).reshape(len(data), -1).T
+def _automatic(model: bmb.Model) -> dict[Key, frozenset[Key]]:
+    """Return the automatic priors, each with the slopes that were automatic when it was scaled."""
+    holders, given, scale = _holders(model), _marked_as_given(model), _scaler(model)
+    slopes, base = _slopes(model), scale(frozenset()).variance
+    # Each automatic slope adds a share to the intercepts' variance, and set_priors leaves it there.
+    automatic, shares = set(), {}
+    for key in slopes:
+        try:
+            alone = scale(frozenset([key]))
+        except ValueError:  # Bambi cannot scale a spline under a logit link
+            continue
+        if key not in given and _same(holders[key].prior, alone.priors[key]):
+            automatic.add(key)
+        else:
+            shares[key] = alone.variance - base
+    found = dict.fromkeys(automatic, frozenset(automatic))
+    least = scale(frozenset(automatic)).variance
+    for key in holders.keys() - given - set(slopes):
+        prior = holders[key].prior
+        at_first = frozenset([*automatic, *_adding_up_to(_width(prior) ** 2, least, shares)])
+        if _same(prior, scale(at_first).priors[key]):
+            found[key] = at_first
+    return found
 
 
-def _is_gross(values: Array) -> Array:
-    deviations = abs(values - np.quantile(values, 0.5, method="lower"))
-    others = deviations[deviations > 0]
-    return deviations > (_GROSS * np.median(others) if others.size else 0)
+def _adding_up_to(total: float, start: float, shares: dict[Key, float]) -> tuple[Key, ...]:
+    """Return the keys whose shares take ``start`` to ``total``; none if no subset does."""
+    if not start < total < (start + sum(shares.values())) * (1 + _ROUNDING):
+        return ()
+    # Few, or nearly all, are the likeliest.
+    sizes = sorted(range(len(shares) + 1), key=lambda size: min(size, len(shares) - size))
+    subsets = chain.from_iterable(combinations(shares, size) for size in sizes)
+    for subset in islice(subsets, _MOST_SUBSETS):
+        if abs(start + sum(shares[key] for key in subset) - total) <= _ROUNDING * total:
+            return subset
+    return ()
 
 
-def _replaced(values: Array, gross: Array) -> Array:
-    """Return the values, with an even spread of the others in place of the gross ones."""
-    values = values.copy()
-    values[gross] = np.quantile(
-        values[~gross], (np.arange(gross.sum()) + 0.5) / max(gross.sum(), 1)
-    )
-    return values
+def _marked_as_given(model: bmb.Model) -> set[Key]:
+    """Return the priors that Bambi's records show to be the user's."""
+    holders = _holders(model)
+    if not model._added_priors:
+        return {key for key in holders if not getattr(holders[key].prior, "auto_scale", False)}
+    # Only the last call of set_priors is on record.
+    blank = copied(model)
+    holders = _holders(blank)
+    for holder in holders.values():
+        holder.prior = None
+    blank._set_priors(**blank._added_priors)
+    return {key for key, holder in holders.items() if holder.prior is not None}
 
 
-def _cleaned(data: Array) -> Array:
-    columns = [_replaced(column, _is_gross(column)) for column in _columns(data)]
-    return np.transpose(columns).reshape(np.shape(data))
+def _same(given: object, derived: bmb.Prior | Array) -> bool:
+    """Return whether a prior, or an argument of one, is that which Bambi derives."""
+    if isinstance(derived, bmb.Prior):
+        return (
+            isinstance(given, bmb.Prior)
+            and (given.name, given.dist) == (derived.name, derived.dist)
+            and getattr(given, "noncentered", None) is None
+            and given.args.keys() == derived.args.keys()
+            and all(_same(given.args[name], derived.args[name]) for name in derived.args)
+        )
+    if not isinstance(given, np.ndarray):
+        return False
+    # Building a model repeats a vector for each level of a categorical response.
+    repeated = given.ndim == 2 and given.shape[:1] == np.shape(derived)
+    if not repeated and given.shape != np.shape(derived):
+        return False
+    return bool(np.allclose(given.T, derived, rtol=_ROUNDING, atol=0))
 
 
-def _clean_response(model: Any) -> Array:
-    """Replace what is far from the rest, unless a covariate or a group accounts for that."""
-    data, parent = response_of(model).data, _parent(model)
-    values, *others = _columns(data)
-    residuals = values
-    if (gross := _is_gross(values)).any() and parent.common_terms:
-        design = np.vstack([_columns(term.data) for term in parent.common_terms.values()]).T
-        residuals = values - np.median(values) - robust_trend(values, design, reach=np.inf)
-        gross &= _is_gross(residuals)
-    for term in parent.group_specific_terms.values() if gross.any() else ():
-        groups = pd.Series(residuals).groupby(np.asarray(term.grouper.argmax(axis=1)).ravel())
-        within = residuals - groups.transform("median").to_numpy()
-        gross &= _is_gross(within) | (groups.transform("size").to_numpy() < 3)
-    return np.transpose([_replaced(values, gross), *others]).reshape(np.shape(data))
+def _width(prior: object) -> float:
+    """Return the largest ``sigma`` of a prior or of its hyperprior; NaN if it has none."""
+    if isinstance(prior, bmb.Prior):
+        return _width(prior.args.get("sigma"))
+    return float(prior.max()) if isinstance(prior, np.ndarray) else np.nan
+
+
+def _is_round(number: float) -> bool:
+    """Return whether a user could have typed what Bambi derives, as from standardised data."""
+    return float(f"{number:.4g}") == number
+
+
+def _warn_if_narrow(holder: BaseTerm | ConstantComponent, rescaled: bmb.Prior) -> None:
+    if _width(rescaled) > 2 * _width(holder.prior):
+        warn(
+            f"{holder.name!r} keeps its prior {holder.prior}, since after set_priors Bambi does "
+            "not record whether you gave it. If you did not, gross values have made it too narrow: "
+            f"without them it would be {rescaled}. Name it in your last call of set_priors."
+        )

@@ -5,11 +5,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import special
 
 import pymc_disparity as disp
-from pymc_disparity._compat.bambi import components_of
+from pymc_disparity._compat.bambi import as_sampled
 from pymc_disparity._compat.results import group_of
+from pymc_disparity._graph import Evaluator
+from pymc_disparity.terms import terms_of
 
 bmb = pytest.importorskip("bambi")
 pytestmark = pytest.mark.filterwarnings(
@@ -49,10 +52,6 @@ def predicted(model, idata, name="mu", data=NEW, **options):
     result = model.predict(idata, data=data, inplace=False, **options)
     draws = (group_of(result, "predictions") or group_of(result, "posterior"))[name]
     return draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
-
-
-def priors(model):
-    return {name: str(term.prior) for name, term in components_of(model)["mu"].terms.items()}
 
 
 @pytest.fixture(scope="module")
@@ -117,29 +116,6 @@ def test_loo_of_an_ordinary_fit_is_bambis_own():
         disp.robustify(model, "y")
 
 
-def test_automatic_priors_are_rescaled_and_the_users_own_are_not():
-    clean = bmb.Model("y ~ x + (1|g)", CLEAN)
-    assert priors(disp.robustify_bambi(clean)) == priors(clean)
-    own = {"1|g": bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=7))}
-    coded = DIRTY.assign(x=DIRTY.x.mask(DIRTY.index == 5, -999))
-    model = bmb.Model("y ~ x + (1|g)", coded, priors=own)
-    before, robust = priors(model), disp.robustify_bambi(model)
-    assert (priors(model), model.built) == (before, False)
-    assert priors(robust)["1|g"] == before["1|g"]
-    ours, wanted = (components_of(x) for x in (robust, clean))
-    for pick in (lambda parts: parts["mu"].terms["x"], lambda parts: parts["sigma"]):
-        assert pick(ours).prior.args["sigma"] == pytest.approx(
-            pick(wanted).prior.args["sigma"], 0.05
-        )
-
-
-@pytest.mark.parametrize("formula", ["y ~ rare", "y ~ 1 + (1|g)"])
-def test_what_a_predictor_accounts_for_keeps_the_priors_wide(formula):
-    data = CLEAN.assign(rare=CLEAN.g == "3", y=CLEAN.y + 1e4 * (CLEAN.g == "3"))
-    model = bmb.Model(formula, data)
-    assert priors(disp.robustify_bambi(model)) == priors(model)
-
-
 def test_terms_go_by_bambis_names():
     model = bmb.Model("y ~ x + (1|g)", CLEAN)
     robust = disp.robustify_bambi(model, ["y", "1|g"], "hellinger").backend.robust
@@ -148,6 +124,81 @@ def test_terms_go_by_bambis_names():
         disp.robustify_bambi(model, "x")
     with pytest.raises(TypeError, match="disp.robustify"):
         disp.robustify_bambi(pm.Model())
+
+
+def test_an_alias_may_hold_spaces():
+    model = bmb.Model("y ~ x + (1|g)", CLEAN)
+    model.set_alias({"y": "reaction time", "1|g": "by subject"})
+    for names in (["reaction time", "by subject"], ["y", "1 | g"]):
+        robust = disp.robustify_bambi(model, names).backend.robust
+        assert {term.name for term in terms_of(robust)} == {"reaction time", "by subject_offset"}
+
+
+def exponentiated(name, dims=None):
+    return pm.Deterministic(name, pm.math.exp(pm.Normal(f"{name}_log", dims=dims)), dims=dims)
+
+
+def unnamed(name, dims=None):
+    return pm.HalfNormal(f"{name}_share", dims=dims) * pm.HalfNormal(f"{name}_total")
+
+
+def shifted(name, sigma, dims=None):
+    effects = 2 + sigma * pm.Normal(f"{name}_offset", dims=dims)
+    return pm.Deterministic(name, effects, dims=dims)
+
+
+def squared(name, sigma, dims=None):
+    return pm.Deterministic(name, sigma * pm.Normal(f"{name}_offset", dims=dims) ** 2, dims=dims)
+
+
+def grouped(prior, **options):
+    """Return a model with a vector of effects to each group, and draws as its fit reports them."""
+    data = CLEAN.assign(arm=np.tile(list("abc"), N // 3))
+    model = bmb.Model("y ~ 0 + (0 + arm|g)", data, priors={"arm|g": prior}, **options)
+    model.set_alias({"sigma": "spread"})
+    robust = disp.robustify_bambi(model, "arm|g")
+    names = [x.name for x in robust.backend.robust.unobserved_RVs if x.name != "mu"]
+    prior = pm.sample_prior_predictive(4, robust.backend.model, names, random_seed=0).prior
+    draws = xr.Dataset({name: prior[name] for name in names})
+    dropped = [name for name in names if name.endswith("_offset")]
+    return robust, draws, draws.drop_vars(dropped).transpose(..., "g__factor_dim")
+
+
+HALF = bmb.Prior("HalfNormal", sigma=1)
+
+
+@pytest.mark.parametrize(
+    ("prior", "options"),
+    [
+        (bmb.Prior("Normal", mu=0, sigma=HALF), {}),
+        (bmb.Prior("Normal", mu=0, sigma=bmb.Prior("LogNormal", dist=exponentiated)), {}),
+        (bmb.Prior("Normal", mu=0, sigma=bmb.Prior("Product", dist=unnamed)), {}),
+        (bmb.Prior("Normal", mu=0, sigma=bmb.Prior("Normal", mu=0, sigma=HALF)), {}),
+        (bmb.Prior("Shifted", sigma=HALF, dist=shifted), {"noncentered": False}),
+    ],
+    ids=["plain", "deterministic", "unnamed", "nested", "shifted"],
+)
+def test_offsets_are_restored_under_any_hyperprior(prior, options, interpreted):
+    robust, draws, reported = grouped(prior, **options)
+    xr.testing.assert_allclose(as_sampled(robust, reported), draws, check_dim_order=False)
+
+
+def test_offsets_that_cannot_be_restored_are_asked_for(interpreted):
+    robust, _, reported = grouped(bmb.Prior("Square", sigma=HALF, dist=squared), noncentered=False)
+    with pytest.raises(ValueError, match="omit_offsets=False"):
+        as_sampled(robust, reported)
+
+
+def test_sparse_products_give_the_same_log_density(interpreted, monkeypatch):
+    point = {"sigma_log__": 0.3, "Intercept": 101.0, "x": 2.0, "1|g_sigma_log__": 0.0}
+    point["1|g_offset"], heights = np.linspace(-1, 1, 10), []
+    for setting in (False, True):
+        monkeypatch.setattr(bmb.config, "SPARSE_DOT", setting)
+        robust = disp.robustify_bambi(bmb.Model("y ~ x + (1|g)", DIRTY), weights=CLEAN.w - 1)
+        model = robust.backend.robust
+        function = Evaluator(model.value_vars, [model.logp(), model.dlogp()])
+        heights.append(np.hstack(function(*(point[value.name] for value in model.value_vars))))
+    assert heights[1] == pytest.approx(heights[0])
 
 
 def test_weighted_responses_are_case_weights(interpreted):

@@ -1,0 +1,84 @@
+"""A Bambi model's data as they would be without the gross values, to scale priors by."""
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+from bambi.families.univariate import Gaussian, StudentT
+from bambi.terms.base import BaseTerm
+from formulae.terms import Intercept, Term
+
+from pymc_disparity._compat.bambi import copied, parent_of, predictors_of, response_of
+from pymc_disparity._graph import Array
+from pymc_disparity.forms.pilot import robust_trend
+
+# A value is gross from so many median deviations on, which is about seven standard deviations.
+_GROSS = 10.0
+
+
+def cleaned(model: bmb.Model) -> bmb.Model:
+    """Return a copy whose terms hold ordinary values in place of the gross ones."""
+    clean = copied(model)
+    for predictor in predictors_of(clean).values():
+        for term in predictor.common_terms.values():
+            term.data = _clean_design(term.data, term.term)
+        for term in predictor.group_specific_terms.values():
+            _override(term, "predictor", _clean_design(term.predictor, term.term.expr))
+    # Other families' priors take no scale from the response, whose values may be mere labels.
+    if isinstance(model.family, Gaussian | StudentT):
+        _override(response_of(clean), "data", _clean_response(clean))
+    return clean
+
+
+def _override(term: BaseTerm, name: str, value: Array) -> None:
+    """Set a property that has no setter."""
+    term.__class__ = type(type(term).__name__, (type(term),), {name: value})
+
+
+def _columns(data: Array) -> Array:
+    return np.asarray(data, dtype=float).reshape(len(data), -1).T
+
+
+def _is_gross(values: Array) -> Array:
+    deviations = abs(values - np.quantile(values, 0.5, method="lower"))
+    others = deviations[deviations > 0]
+    return deviations > (_GROSS * np.median(others) if others.size else 0)
+
+
+def _replaced(values: Array, gross: Array) -> Array:
+    """Return the values, with an even spread of the others in place of the gross ones."""
+    values = values.copy()
+    values[gross] = np.quantile(
+        values[~gross], (np.arange(gross.sum()) + 0.5) / max(gross.sum(), 1)
+    )
+    return values
+
+
+def _clean_design(data: Array, term: Term | Intercept) -> Array:
+    """Replace the gross entries of a term's columns, in the rows where a covariate is gross."""
+    # The zeros in the product of a year and a dummy are far from the rest, but are no error.
+    suspect: Array = np.zeros(len(data), dtype=bool)
+    for factor in getattr(term, "components", ()):
+        if factor.kind == "numeric":
+            suspect |= np.any([_is_gross(column) for column in _columns(factor.value)], axis=0)
+    if not suspect.any():
+        return data
+    columns = [_replaced(column, suspect & _is_gross(column)) for column in _columns(data)]
+    return np.transpose(columns).reshape(np.shape(data))
+
+
+def _clean_response(model: bmb.Model) -> Array:
+    """Replace what is far from the rest, unless a covariate or a group accounts for that."""
+    data, parent = response_of(model).data, parent_of(model)
+    values, *others = _columns(data)
+    residuals = values
+    if not (gross := _is_gross(values)).any():
+        return data
+    if parent.common_terms:
+        design = np.vstack([_columns(term.data) for term in parent.common_terms.values()]).T
+        residuals = values - np.median(values) - robust_trend(values, design, reach=np.inf)
+        gross &= _is_gross(residuals)
+    for term in parent.group_specific_terms.values():
+        groups = pd.Series(residuals).groupby(np.asarray(term.grouper.argmax(axis=1)).ravel())
+        within = residuals - groups.transform("median").to_numpy()
+        gross &= _is_gross(within) | (groups.transform("size").to_numpy() < 3)
+    return np.transpose([_replaced(values, gross), *others]).reshape(np.shape(data))
