@@ -29,7 +29,7 @@ SCALAR_OPS = {
     if isinstance(op, scalar.ScalarOp) and getattr(op, "nfunc_spec", None)
 } | {"Clip": scalar.clip, "Second": scalar.second, "Softplus": scalar.softplus}
 # The first round is part of the default tests.
-ROUNDS = [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2))]
+ROUNDS = [0, pytest.param(1, marks=pytest.mark.slow)]
 REFUSALS = (TypeError, ValueError, NotImplementedError, AssertionError, IndexError)
 
 

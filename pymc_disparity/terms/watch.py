@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, evaluate, like, plain, require, substitute
+from pymc_disparity._graph import Array, entries, evaluate, like, plain, require, substitute
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.roles import is_hurdle
 from pymc_disparity.forms.base import Form
@@ -60,7 +60,8 @@ def _data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[Tensor
 def _unchanged(*sources: Any) -> TensorVariable | None:
     """Return a graph that is true while the ``pm.Data`` among the sources keep today's values."""
     conditions = []
-    for source in map(plain, dict.fromkeys(filter(is_mutable, sources))):
+    mutable = dict.fromkeys(filter(is_mutable, sources))
+    for source in (tensor for graph in mutable for tensor in entries(graph)):
         then: Array = np.ravel(evaluate([source])[0])
         # Padding lets any new length be compared, by a fixed slice that JAX can trace.
         before = pt.as_tensor(then.copy())
