@@ -11,13 +11,13 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import equal_computations
-from pytensor.scalar.math import Sigmoid
 from pytensor.tensor.basic import Alloc
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_disparity.families.special.pointwise import as_float
+from pymc_disparity.families.tails.links import log_odds_behind, operands
 
 # Standardised values and cumulative hazards are exact up to this size. It leaves room for the
 # largest value (1e100) on a small scale, and its square is finite.
@@ -88,13 +88,18 @@ def log_odds_of(probability: Any) -> tuple[Any, Any]:
     """Return the log odds of a probability and whether it is valid.
 
     A probability rounds to 1 at log odds of 37, and takes the gradient with it. So where it was
-    built as a logistic function, or as n/(μ + n), the odds are taken from those ingredients.
+    built by a known link, or as n/(μ + n), the odds are taken from those ingredients.
     """
     p = as_float(probability)
     log_odds = _undo(p, _log_odds_inside)
     if log_odds is None:
         return safe_log(p) - safe_log(1 - p), (p >= 0) & (p <= 1)
     return clip(log_odds, -MAX_LOG, MAX_LOG), ~pt.isnan(log_odds)
+
+
+def has_link(probability: Any) -> bool:
+    """Return whether `log_odds_of` keeps its digits where this probability rounds to 0 or 1."""
+    return _undo(as_float(probability), _log_odds_inside) is not None
 
 
 def log_probabilities(log_odds: Any) -> tuple[Any, Any]:
@@ -105,12 +110,6 @@ def log_probabilities(log_odds: Any) -> tuple[Any, Any]:
     return larger - pt.switch(likely, 0, size), larger - pt.switch(likely, size, 0)
 
 
-def _operands(variable: Any, scalar_op: type) -> list[Any]:
-    op = variable.owner and variable.owner.op
-    matches = isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
-    return variable.owner.inputs if matches else []
-
-
 def _undo(variable: Any, inverse: Callable[[Any], Any]) -> Any:
     """Apply `inverse` beneath any reshaping and indexing, or return None if it does not match."""
     node = variable.owner
@@ -119,13 +118,13 @@ def _undo(variable: Any, inverse: Callable[[Any], Any]) -> Any:
     if isinstance(node.op, _REARRANGEMENTS):
         inner = _undo(node.inputs[0], inverse)
         return None if inner is None else node.op(inner, *node.inputs[1:])
-    if _operands(variable, ps.Second):
+    if operands(variable, ps.Second):
         inner = _undo(node.inputs[1], inverse)
         return None if inner is None else pt.second(node.inputs[0], inner)
     if (
         isinstance(node.op, ViewOp)
-        or _operands(variable, ps.Cast)
-        or _operands(variable, ps.Identity)
+        or operands(variable, ps.Cast)
+        or operands(variable, ps.Identity)
     ):
         return _undo(node.inputs[0], inverse)
     result = inverse(variable)
@@ -138,13 +137,13 @@ def _factors(variable: Any) -> list[tuple[Any, int]]:
     return [
         pair
         for op, own in powers.items()
-        for pair in zip(_operands(variable, op), own, strict=False)
+        for pair in zip(operands(variable, op), own, strict=False)
     ]
 
 
 def _log_inside(variable: Any) -> Any:
-    if operands := _operands(variable, ps.Exp):
-        return operands[0]
+    if inputs := operands(variable, ps.Exp):
+        return inputs[0]
     logs = [(x, _undo(x, _log_inside), power) for x, power in _factors(variable)]
     if all(log is None for _, log, _ in logs):
         return None
@@ -155,7 +154,7 @@ def _sign_inside(variable: Any) -> Any:
     """Return the sign of a variable without computing any exponential among its factors."""
 
     def of_product(product: Any) -> Any:
-        if _operands(product, ps.Exp):
+        if operands(product, ps.Exp):
             return pt.ones_like(product.owner.inputs[0])
         return pt.mul(*(_sign_inside(x) ** abs(power) for x, power in _factors(product)))
 
@@ -165,12 +164,10 @@ def _sign_inside(variable: Any) -> Any:
 
 
 def _log_odds_inside(p: Any) -> Any:
-    if operands := _operands(p, Sigmoid):
-        return operands[0]
-    if operands := _operands(p, ps.TrueDiv):
-        n, total = operands
-        terms = _operands(total, ps.Add)
+    if inputs := operands(p, ps.TrueDiv):
+        n, total = inputs
+        terms = operands(total, ps.Add)
         if len(terms) == 2 and equal_computations([n], [terms[1]]):
             (log_n, valid_n), (log_mean, valid_mean) = log_of(n), log_of(terms[0])
             return pt.switch(valid_n & valid_mean, log_n - log_mean, np.nan)
-    return None
+    return log_odds_behind(p)

@@ -1,0 +1,113 @@
+"""The log odds of a probability that was built by a link.
+
+A logistic function rounds to 1 at 37, a probit at 8.3 and a complementary log-log at 3.6. Each
+function here knows how PyMC and Bambi write its link, and returns None for any other graph.
+"""
+
+import math
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.scalar.math import Erf, Erfc, Sigmoid
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.variable import TensorVariable
+
+# From here on erfc nears underflow, and its asymptotic series is exact to 1e-10.
+_SERIES_START = 25.0
+# Past these, the log odds of a complementary log-log are its argument, or are clipped anyway.
+_CLOGLOG_RANGE = (-30.0, 30.0)
+
+
+def operands(variable: TensorVariable, scalar_op: type) -> list[TensorVariable]:
+    """Return the inputs of an elementwise operation of this kind; none if it is another."""
+    op = variable.owner and variable.owner.op
+    matches = isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
+    return variable.owner.inputs if matches else []
+
+
+def log_odds_behind(p: TensorVariable) -> TensorVariable | None:
+    """Return the log odds of ``p`` from the argument of its link, if that is a known one."""
+    p = _without_nudges(p)
+    for link in (_logistic, _probit, _cloglog):
+        if (log_odds := link(p)) is not None:
+            return log_odds
+    return None
+
+
+def _without_nudges(p: TensorVariable) -> TensorVariable:
+    """Undo ``switch(eq(p, 0), eps, p)``, and the same at 1, by which Bambi avoids the ends."""
+    while branches := operands(p, ps.Switch):
+        test, nudged, inner = branches
+        ends = [end for end in (0, 1) if _beside(test, ps.EQ, end) is inner]
+        if not (ends and _is_number(nudged, ends[0])):
+            break
+        p = inner
+    return p
+
+
+def _probit(p: TensorVariable) -> TensorVariable | None:
+    """Match ``0.5 * erfc(-x)`` and ``0.5 + 0.5 * erf(x)``."""
+    if (negated := _argument(_beside(p, ps.Mul, 0.5), Erfc)) is not None:
+        x = -negated
+    elif (x := _argument(_beside(_beside(p, ps.Add, 0.5), ps.Mul, 0.5), Erf)) is None:
+        return None
+    x = x.astype("float64")
+    sign = pt.switch(x > 0, np.float64(1), np.float64(-1))
+    log_smaller = _log_erfc(sign * x) - np.log(2)
+    return sign * (pt.log1p(-pt.exp(log_smaller)) - log_smaller)
+
+
+def _log_erfc(x: TensorVariable) -> TensorVariable:
+    near, far = pt.minimum(x, _SERIES_START), pt.clip(x, _SERIES_START, np.float64(1e50))
+    step = 1 / (2 * far**2)
+    series = pt.log1p(-step * (1 - 3 * step * (1 - 5 * step)))
+    tail = series - far**2 - pt.log(far * np.float64(math.sqrt(math.pi)))
+    return pt.switch(x < _SERIES_START, pt.log(pt.erfc(near)), tail)
+
+
+def _cloglog(p: TensorVariable) -> TensorVariable | None:
+    """Match ``1 - exp(-exp(x))``."""
+    terms = operands(p, ps.Sub)
+    if not (terms and _is_number(terms[0], 1)):
+        return None
+    if (x := _argument(_argument(_argument(terms[1], ps.Exp), ps.Neg), ps.Exp)) is None:
+        return None
+    x = x.astype("float64")
+    hazard = pt.exp(pt.clip(x, *_CLOGLOG_RANGE))
+    return pt.switch(x < _CLOGLOG_RANGE[0], x, hazard + pt.log(-pt.expm1(-hazard)))
+
+
+def _logistic(p: TensorVariable) -> TensorVariable | None:
+    """Match ``sigmoid(x)`` and ``1 / (1 + exp(-x))``."""
+    if (x := _argument(p, Sigmoid)) is not None:
+        return x
+    terms = operands(p, ps.TrueDiv)
+    if not (terms and _is_number(terms[0], 1)):
+        return None
+    negated = _argument(_beside(terms[1], ps.Add, 1), ps.Exp)
+    return None if negated is None else -negated
+
+
+def _argument(variable: TensorVariable | None, scalar_op: type) -> TensorVariable | None:
+    """Return the argument of a function of this kind."""
+    inputs = [] if variable is None else operands(variable, scalar_op)
+    return inputs[0] if inputs else None
+
+
+def _beside(
+    variable: TensorVariable | None, scalar_op: type, number: float
+) -> TensorVariable | None:
+    """Return the other operand of an operation of this kind with this number."""
+    inputs = [] if variable is None else operands(variable, scalar_op)
+    others = [x for x in inputs if not _is_number(x, number)]
+    return others[0] if (len(inputs), len(others)) == (2, 1) else None
+
+
+def _is_number(variable: TensorVariable, number: float) -> bool:
+    while variable.owner and isinstance(variable.owner.op, DimShuffle):
+        variable = variable.owner.inputs[0]
+    if not (isinstance(variable, Constant) and variable.data.size == 1):
+        return False
+    return abs(variable.data.item() - number) < 1e-15
