@@ -48,6 +48,8 @@ class Family:
         Its residuals as one Op, given the values, their jitter and the parameters.
     nominal
         Whether the values are labels, with no order.
+    trials
+        For successes in independent trials, their number and the chance of each.
     """
 
     location: int | None = None
@@ -61,6 +63,7 @@ class Family:
     outliers: OutlierDensity | None = None
     fused: Callable[..., tuple[Any, Any]] | None = None
     nominal: bool = False
+    trials: Callable[..., tuple[Any, Any]] | None = None
 
     @property
     def has_tails(self) -> bool:
@@ -197,12 +200,13 @@ _FAMILIES: dict[Any, Family] = {
         fused=fused.binomial,
         bounds=lambda n, p: (0, n),
         outliers=outliers.binomial,
+        trials=lambda n, p: (n, p),
     ),
     pm.BetaBinomial: Family(
         tail=counts.beta_binomial, bounds=lambda n, a, b: (0, n), outliers=outliers.binomial
     ),
     pm.Categorical: Family(nominal=True, outliers=outliers.nominal),
-    pm.Bernoulli: Family(tail=counts.bernoulli, bounds=lambda p: (0, 1)),
+    pm.Bernoulli: Family(tail=counts.bernoulli, bounds=lambda p: (0, 1), trials=lambda p: (1, p)),
     pm.Geometric: Family(tail=counts.geometric, bounds=lambda p: (1, np.inf)),
 }
 _BY_OP = {distribution.rv_type: family for distribution, family in _FAMILIES.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_disparity.families.roles import is_censored, is_hurdle
 from pymc_disparity.forms import (
     atoms,
+    binary,
     conditional,
     density,
     groups,
@@ -19,6 +20,7 @@ from pymc_disparity.forms.base import Form
 from pymc_disparity.forms.counts import is_sparse
 from pymc_disparity.forms.vectors import as_vectors
 from pymc_disparity.inputs.copies import MOST_COPIES
+from pymc_disparity.inputs.labels import takes_binary_form
 from pymc_disparity.inputs.options import check_choice
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.estimate import FARTHEST, middle
@@ -49,6 +51,7 @@ _FORMS: dict[str, tuple[Callable[[Inputs], Form], str | None]] = {
     "conditional": (conditional.build, "covariates"),
     "homoscedastic": (homoscedastic.build, "covariates"),
     "residual": (_residual, None),
+    "binary": (binary.build, None),
 }
 
 
@@ -59,7 +62,7 @@ def build_form(inputs: Inputs) -> Form:
     check_design(inputs)
     name = _choose(inputs) if options.form == "auto" else options.form
     builder, needed = _FORMS[name]
-    if name != "residual" or not options.calibrated:
+    if name not in ("residual", "binary") or not options.calibrated:
         _refuse_for_other_forms(inputs)
     if inputs.groups is not None and inputs.covariates is not None:
         raise ValueError("groups and covariates cannot be combined; pass one, or neither")
@@ -95,6 +98,8 @@ def _choose(inputs: Inputs) -> str:
         return "groups"
     if inputs.covariates is not None:
         return "conditional"
+    if takes_binary_form(inputs):
+        return "binary"
     special = inputs.structure or inputs.layout.row_weights is not None
     if inputs.values is None or special or not inputs.identical:
         return "residual"
