@@ -68,9 +68,10 @@ def Potential(
         One label to a value, for one estimate to a level.
     covariates : array_like, optional
         One row to a value, for a conditional estimate.
-    form : {"auto", "density", "groups", "conditional", "homoscedastic", "residual"}
+    form : {"auto", "density", "groups", "conditional", "homoscedastic", "residual", "binary"}
         What is estimated. ``"auto"`` takes ``"groups"`` or ``"conditional"`` if their option is
-        given, ``"density"`` for i.i.d. data other than sparse counts, and else ``"residual"``.
+        given, ``"density"`` for i.i.d. data other than sparse counts, ``"binary"`` for 0s and 1s
+        whose probability varies, and else ``"residual"``.
     calibrated : bool, default True
         Whether to add the corrections that make intervals cover and lead chains to the data.
         False gives the literal :math:`-nD` of Hooker and Vidyashankar.

@@ -11,6 +11,7 @@ from pymc_disparity.checks.discards import check_discards, has_free_scale
 from pymc_disparity.checks.divergences import check_divergences
 from pymc_disparity.checks.effects import check_effects
 from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.flips import check_flips
 from pymc_disparity.checks.leverage import check_leverage
 from pymc_disparity.checks.misfit import check_misfit
 from pymc_disparity.checks.modes import check_modes
@@ -19,6 +20,7 @@ from pymc_disparity.checks.pull import check_pull
 from pymc_disparity.checks.quadrature import check_quadrature
 from pymc_disparity.checks.smoothing import check_smoothing
 from pymc_disparity.diagnostics.weights import weights_of
+from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.draws import Draws
@@ -117,9 +119,13 @@ def _check_term(
         lost = {"plateau", "ties", "censoring"} & {finding.kind for finding in findings}
         if search is not None and not lost and not term.description.subsampled:
             findings += check_leverage(draws, search, term, np.median(pooled, axis=0), always)
+        if not lost and all(finding.kind != "leverage" for finding in findings):
+            findings += check_flips(draws, term, always)
         findings = findings or list(check_misfit(term, scores[0], kept))
         findings += check_smoothing(draws, term)
-        findings = findings or list(check_near(term, pooled, always, has_free_scale(draws, term)))
+        # The shape of a label's score is nearly all jitter.
+        if not (findings or is_binary(term.law)):
+            findings += check_near(term, pooled, always, has_free_scale(draws, term))
     if not findings:
         more = Draws.of(idata, model, _PULL_DRAWS, progressbar=False)
         findings += check_pull(more, term, weights.mean(axis=(0, 1)))

@@ -238,11 +238,4 @@ def _check_values(inputs: Inputs) -> list[str]:
     bounds = law.family.bounds(*law.parameters or ()) if law.family.bounds else ()
     graphs = [pt.as_tensor(bound) for bound in bounds]
     known = evaluate(graphs) if graphs and all(map(is_data, graphs)) else ()
-    messages = check_counts(values, *known)
-    if isinstance(law.dist.owner.op, pm.Bernoulli.rv_type):
-        messages.append(
-            "a Bernoulli response carries almost no evidence of being an outlier, so this term "
-            "will act much like the likelihood; robustify the random effects, or group the "
-            "responses into binomial counts"
-        )
-    return messages
+    return check_counts(values, *known)

@@ -91,9 +91,9 @@ class TermRows(NamedTuple):
     parameters: int
     latent: bool
 
-    def near(self) -> "TermRows":
+    def near(self, limit: float = REMOTE) -> "TermRows":
         """Return it without the rows whose covariates may be codes, such as −999."""
-        kept = self.remoteness <= REMOTE
+        kept = self.remoteness <= limit
         return self._replace(
             positions=self.positions[kept],
             plausible=self.plausible[kept],

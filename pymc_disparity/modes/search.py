@@ -11,6 +11,7 @@ from scipy import special
 
 from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity._warnings import warn
+from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.modes.mean_field import MeanField
 from pymc_disparity.modes.objectives import SubsetLikelihood, log_posterior, rows_of
 from pymc_disparity.modes.optimiser import Metric, Optimum, estimate_metric, maximise
@@ -78,6 +79,12 @@ class ModeSearch:
                 [starts.ordinary()] if done else starts.candidates(self.height, subsets, rng)
             ):
                 self._add_mode(start.vector, start.metric)
+        if any(is_binary(term.law) for term in self.terms):
+            # Trimming by density drops a rare label whole, and a flat fit has healthy scores. The
+            # wrong labels that matter lie far out among the covariates, so trim by those instead.
+            central = [own.near(np.quantile(own.remoteness, 0.7)) for own in self.sources]
+            start = replace(starts, sources=central).ordinary()
+            self._add_mode(start.vector, start.metric)
         chosen = any(
             value is not None for value in self.parameters.model.rvs_to_initial_values.values()
         )

@@ -22,9 +22,9 @@ def stale_message(name: str) -> str:
     """Return the error for data that were changed under a precomputed estimate."""
     return (
         f"{name!r}: the data changed (pm.set_data) after this term's estimate was computed from "
-        "them. Build the model again. Only the calibrated form='residual' follows pm.Data, and "
-        "only for univariate values with no weights, no hurdle and none missing. To predict on "
-        "new data, change them in disp.unrobustify(model)."
+        "them. Build the model again. Only form='binary' and the calibrated form='residual' "
+        "follow pm.Data, and only for univariate values with no weights, no hurdle and none "
+        "missing. To predict on new data, change them in disp.unrobustify(model)."
     )
 
 

@@ -1,0 +1,104 @@
+"""The checks for wrong labels that a fit has not resisted.
+
+A label flipped at random is mostly a plausible one, so no disparity can tell it from the rest.
+Flips and lapses flatten the fitted curve, and show as frequencies that level off short of 0 and 1.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_disparity._graph import Array
+from pymc_disparity.checks.curves import Counts, Evidence, weigh_flips
+from pymc_disparity.checks.findings import Finding, leaving_out
+from pymc_disparity.families.tails.parameters import log_odds_of
+from pymc_disparity.inputs.labels import is_binary, trials_of
+from pymc_disparity.posterior.draws import Draws
+from pymc_disparity.terms import Term
+
+# Two parameters gain so many nats by chance in one fit of 50, and two rates of flips more seldom.
+_GAIN = 4.0
+# Lapses at one end look much like a bend, so flips need only a small lead on that.
+_LEAD = 1.0
+# A curve that is this much steeper means coefficients that matter.
+_STEEPER = 1.15
+# With this share of one label discarded, and so many rows, it is doubtful which are the errors.
+_DOUBTFUL_SHARE, _DOUBTFUL_ROWS = 0.4, 3
+# A row beyond these log odds says no more than one at them.
+_FARTHEST = 1e3
+
+
+def check_flips(draws: Draws, term: Term, kept: Array) -> Iterator[Finding]:
+    """Judge a Bernoulli or binomial term, given which of its values the fit keeps."""
+    if (parameters := trials_of(term.law)) is None or not parameters[1].ndim:
+        return
+    graphs = log_odds_of(parameters[1])[0], term.values, pt.full_like(term.values, parameters[0])
+    log_odds, values, trials = (np.median(x, axis=(0, 1)) for x in draws.stack(graphs))
+    weights = term.layout.row_weights
+    counts = Counts(log_odds, values, trials, np.ones(values.size) if weights is None else weights)
+    possible = (values >= 0) & (values <= trials) & (trials > 0)
+    counts = counts._replace(log_odds=np.clip(log_odds, -_FARTHEST, _FARTHEST)).take(possible)
+    evidence = weigh_flips(counts)
+    if has_flips(evidence):
+        yield _flips(term, evidence)
+    elif is_binary(term.law) and is_pulled(evidence):
+        yield _pull(draws, term, evidence, np.flatnonzero(possible)[evidence.apart])
+    elif is_binary(term.law):
+        yield from _check_labels(term, counts, kept[possible])
+
+
+def has_flips(evidence: Evidence) -> bool:
+    """Return whether flips explain the data better, and would change the coefficients."""
+    # Effects fitted to few rows each make even the plain curve steeper than the fit.
+    baseline = max(evidence.plain.steepness, 1.0)
+    better = evidence.gain > _GAIN and evidence.lead > _LEAD
+    return better and evidence.flipped.steepness > _STEEPER * baseline
+
+
+def is_pulled(evidence: Evidence) -> bool:
+    """Return whether the rows that are not crowded with errors ask for a steeper curve."""
+    steeper = evidence.plain.steepness > _STEEPER
+    return bool(evidence.apart.any()) and evidence.misfit > _GAIN and steeper
+
+
+def _flips(term: Term, evidence: Evidence) -> Finding:
+    curve = evidence.flipped
+    return Finding(
+        "flips",
+        term.name,
+        f"{term.name!r}: the share of successes levels off at {curve.low:.1%} and "
+        f"{1 - curve.high:.1%}, not at 0 and 1, as if some answers were flipped at random or were "
+        "lapses. No disparity can tell those from the rest, and they flatten the fit: with them "
+        f"allowed for, the log odds are about {curve.steepness:.2g} times as large. Where p is the "
+        'probability that the model has now, write `flips = pm.Beta("flips", 1, 19, shape=2); '
+        "p = flips[0] + (1 - flips.sum()) * p` and give dist that p. A Bambi model has to be "
+        "written in PyMC for this.",
+    )
+
+
+def _pull(draws: Draws, term: Term, evidence: Evidence, apart: Array) -> Finding:
+    rows = np.unique(term.rows(draws.model)[apart])
+    return Finding(
+        "pull",
+        term.name,
+        f"{term.name!r}: among the {rows.size} rows that the fit is surest of, too many have the "
+        "other label, and they flatten it: without them the log odds are about "
+        f"{evidence.plain.steepness:.2g} times as large. If they are genuine, the model needs a "
+        "curved or a further predictor. If they are errors, fit again with "
+        f"{leaving_out(term, term.shape(draws.model), rows)}.",
+    ).about(rows)
+
+
+def _check_labels(term: Term, counts: Counts, kept: Array) -> Iterator[Finding]:
+    """Yield a finding if the fit discards much of one label, which may be few of all the rows."""
+    for label, weights in zip((1, 0), counts.outcomes, strict=True):
+        discarded = weights[~kept].sum()
+        if discarded >= max(_DOUBTFUL_SHARE * weights.sum(), _DOUBTFUL_ROWS):
+            yield Finding(
+                "discards",
+                term.name,
+                f"{term.name!r}: the fit discards {discarded / weights.sum():.0%} of the {label}s. "
+                "With so many it is doubtful which are the errors. Look at disp.outlier_weights; "
+                "the model may need a curved or a further predictor.",
+            )
