@@ -13,6 +13,7 @@ from pymc_disparity.checks.discards import check_discards
 from pymc_disparity.checks.divergences import check_divergences
 from pymc_disparity.checks.effects import check_effects
 from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.flips import check_flips
 from pymc_disparity.checks.levels import check_levels
 from pymc_disparity.checks.leverage import check_leverage
 from pymc_disparity.checks.misfit import check_misfit
@@ -22,6 +23,8 @@ from pymc_disparity.checks.pull import check_pull
 from pymc_disparity.checks.quadrature import check_quadrature
 from pymc_disparity.checks.smoothing import check_smoothing
 from pymc_disparity.diagnostics.weights import weights_of
+from pymc_disparity.inputs.labels import is_binary
+from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.aside import recorded_aside
@@ -144,12 +147,16 @@ def _check_term(
         always, pooled = kept.all(axis=0), residuals[0]
         if parameters is not None and not lost and not term.description.subsampled:
             findings += check_leverage(draws, parameters, term, np.median(pooled, axis=0), always)
+        if not lost and all(finding.kind != "leverage" for finding in findings):
+            findings += check_flips(draws, term, always)
         # In a heavy tail, what was set aside has scores like those of near outliers.
         left = ~np.isin(rows, aside)
         findings = findings or list(check_misfit(term, scores, kept))
         findings += check_smoothing(draws, term)
-        free = has_free_scale(model, term.law)
-        findings = findings or list(check_near(term, pooled[:, left], always[left], free))
+        # The shape of a label's score is nearly all jitter.
+        if not (findings or is_binary(term.law)):
+            free = has_free_scale(model, term.law)
+            findings += check_near(term, pooled[:, left], always[left], free)
     if can_set_aside(term) and not lost:
         more = Draws.of(idata, sampled, _PULL_DRAWS, progressbar=False)
         gross = gross_rows(model, term, *residuals)
