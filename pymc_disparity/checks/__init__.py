@@ -24,7 +24,6 @@ from pymc_disparity.checks.quadrature import check_quadrature
 from pymc_disparity.checks.smoothing import check_smoothing
 from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.inputs.labels import is_binary
-from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.aside import recorded_aside

@@ -120,7 +120,7 @@ class Form(ABC):
 
     def keeping(self, kept: Array) -> "Form":
         """Return the form of a latent term for the flagged ones of its effects."""
-        return self.for_rows(np.count_nonzero(kept))
+        return self.for_rows(int(np.count_nonzero(kept)))
 
     def for_rows(self, count: int) -> "Form":
         """Return the form of a latent term for so many of its effects."""

@@ -82,17 +82,17 @@ def _judged(declared: ModeSearch, vector: Array, rare_only: bool) -> Aside:
         if not can_set_aside(term):
             continue
         own = [point[index] for point in around] if term.latent else [centre[index]]
-        scores, spreads = np.moveaxis(own, 1, 0)
+        scores, spreads = np.stack(own, axis=1)
         gross[term.name] = gross_rows(model, term, scores, spreads, rare_only)
     return gross
 
 
 def _kept_at(declared: ModeSearch, vectors: Sequence[Array]) -> dict[str, Array]:
     """Return the rows of each term that are not far at one or more of these vectors."""
-    kept = {term.name: np.zeros(0, dtype=np.int64) for term in declared.terms}
+    kept: dict[str, Array] = {term.name: np.zeros(0, dtype=np.int64) for term in declared.terms}
     for vector in vectors:
-        for term, residuals in zip(declared.terms, declared.residuals(vector), strict=True):
-            near = remoteness(*residuals, rare_only=False) <= GROSS
+        for term, (scores, spreads) in zip(declared.terms, declared.residuals(vector), strict=True):
+            near = remoteness(scores, spreads, rare_only=False) <= GROSS
             rows = term.rows(declared.parameters.model)
             kept[term.name] = np.union1d(kept[term.name], rows[near])
     return kept

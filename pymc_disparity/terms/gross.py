@@ -48,7 +48,7 @@ def remoteness(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
     at the data passes ``rare_only=False``.
     """
     size, spreads = abs(scores), np.nan_to_num(spreads * np.sign(scores))
-    bulk = max(np.count_nonzero(spreads <= GROSS), 1)
+    bulk = max(int(np.count_nonzero(spreads <= GROSS)), 1)
     rare = -special.ndtri(_CHANCE / 2 / bulk) if rare_only else 1.0
     return np.where(size > rare, np.maximum(size, spreads), size)
 
