@@ -1,7 +1,7 @@
 """Wrong labels in a logistic regression: ``python -m benchmarks.binary``.
 
-x is standard normal, the intercept is 0, and the slope is gentle (1) or steep (3). Each posterior
-is Laplace's approximation at the modes above the truth and above a flat curve.
+x is standard normal, the intercept is 0, and the slope is 1, 3 or 6. Each posterior is Laplace's
+approximation at the modes above the truth and above a flat curve, with no row set aside.
 """
 
 from functools import cache, partial
@@ -17,7 +17,7 @@ from benchmarks.harness import Job, LogDensity, argument_parser, laplace_posteri
 from pymc_disparity.checks.curves import Counts, weigh_flips
 from pymc_disparity.checks.flips import has_flips, is_pulled
 
-SLOPES, SIZES = (1.0, 3.0), (100, 300, 1000, 3000)
+SLOPES, SIZES = (1.0, 3.0, 6.0), (100, 300, 1000, 3000)
 REPLICATIONS = {"clean": 200, "far": 50, "far, one side": 50, "flips": 50, "lapses": 50}
 
 

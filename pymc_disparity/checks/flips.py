@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.curves import Counts, Evidence, weigh_flips
+from pymc_disparity.checks.curves import Counts, Curve, Evidence, weigh_flips
 from pymc_disparity.checks.findings import Finding, leaving_out
 from pymc_disparity.families.tails.parameters import log_odds_of
 from pymc_disparity.inputs.labels import is_binary, trials_of
@@ -23,6 +23,8 @@ _GAIN = 4.0
 _LEAD = 1.0
 # A curve that is this much steeper means coefficients that matter.
 _STEEPER = 1.15
+# One this much steeper is all but a step, whose steepness the data do not bound.
+_STEP = 10.0
 # With this share of one label discarded, and so many rows, it is doubtful which are the errors.
 _DOUBTFUL_SHARE, _DOUBTFUL_ROWS = 0.4, 3
 # A row beyond these log odds says no more than one at them.
@@ -39,13 +41,14 @@ def check_flips(draws: Draws, term: Term, kept: Array) -> Iterator[Finding]:
     counts = Counts(log_odds, values, trials, np.ones(values.size) if weights is None else weights)
     possible = (values >= 0) & (values <= trials) & (trials > 0)
     counts = counts._replace(log_odds=np.clip(log_odds, -_FARTHEST, _FARTHEST)).take(possible)
-    evidence = weigh_flips(counts)
+    evidence, binary = weigh_flips(counts), is_binary(term.law)
+    # A fit that has taken the errors for the good labels levels off too, so this comes first.
+    if binary:
+        yield from _check_labels(term, counts, kept[possible])
     if has_flips(evidence):
         yield _flips(term, evidence)
-    elif is_binary(term.law) and is_pulled(evidence):
+    elif binary and is_pulled(evidence):
         yield _pull(draws, term, evidence, np.flatnonzero(possible)[evidence.apart])
-    elif is_binary(term.law):
-        yield from _check_labels(term, counts, kept[possible])
 
 
 def has_flips(evidence: Evidence) -> bool:
@@ -70,11 +73,17 @@ def _flips(term: Term, evidence: Evidence) -> Finding:
         f"{term.name!r}: the share of successes levels off at {curve.low:.1%} and "
         f"{1 - curve.high:.1%}, not at 0 and 1, as if some answers were flipped at random or were "
         "lapses. No disparity can tell those from the rest, and they flatten the fit: with them "
-        f"allowed for, the log odds are about {curve.steepness:.2g} times as large. Where p is the "
-        'probability that the model has now, write `flips = pm.Beta("flips", 1, 19, shape=2); '
-        "p = flips[0] + (1 - flips.sum()) * p` and give dist that p. A Bambi model has to be "
-        "written in PyMC for this.",
+        f"allowed for, the log odds are {_times_as_large(curve)}. Where p is the probability that "
+        "the model has now, such as pm.math.sigmoid(logit_p), write "
+        '`flips = pm.Beta("flips", 1, 19, shape=2); p = flips[0] + (1 - flips.sum()) * p` and give '
+        "the distribution that p. A Bambi model has to be written in PyMC for this.",
     )
+
+
+def _times_as_large(curve: Curve) -> str:
+    if curve.steepness > _STEP:
+        return "many times as large"
+    return f"about {curve.steepness:.2g} times as large"
 
 
 def _pull(draws: Draws, term: Term, evidence: Evidence, apart: Array) -> Finding:
@@ -83,8 +92,8 @@ def _pull(draws: Draws, term: Term, evidence: Evidence, apart: Array) -> Finding
         "pull",
         term.name,
         f"{term.name!r}: among the {rows.size} rows that the fit is surest of, too many have the "
-        "other label, and they flatten it: without them the log odds are about "
-        f"{evidence.plain.steepness:.2g} times as large. If they are genuine, the model needs a "
+        "other label, and they flatten it: without them the log odds are "
+        f"{_times_as_large(evidence.plain)}. If they are genuine, the model needs a "
         "curved or a further predictor. If they are errors, fit again with "
         f"{leaving_out(term, term.shape(draws.model), rows)}.",
     ).about(rows)
