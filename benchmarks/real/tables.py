@@ -67,7 +67,7 @@ class Data(NamedTuple):
     factors, groups
         The codes of each factor, and those of the groups or None.
     mean, sd
-        Of each response, on the scale that is modelled, by an ordinary fit without the groups.
+        Of each response, on the scale that is modelled, by an ordinary fit.
     """
 
     y: np.ndarray
@@ -100,21 +100,29 @@ def load(table: Table) -> Data:
     if factors.size:
         parts.append(pd.get_dummies(factors, drop_first=True, dtype=float))
     design, y = pd.concat(parts, axis=1), frame[table.response].to_numpy(float)
+    groups = None if table.group is None else pd.factorize(frame[table.group])[0]
     return Data(
         y,
         design.to_numpy(),
         list(design.columns),
         [pd.factorize(factors[name])[0] for name in factors],
-        None if table.group is None else pd.factorize(frame[table.group])[0],
-        *_moments(table.family, modelled(table, y), design.to_numpy()),
+        groups,
+        *_moments(table.family, modelled(table, y), design.to_numpy(), groups),
     )
 
 
-def _moments(family: str, y: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    family: str, y: np.ndarray, design: np.ndarray, groups: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's mean and sd. A group's level is shrunk as by one more row, or count."""
     if family in (NORMAL, LOG):
         mean = sm.OLS(y, design).fit().fittedvalues
+        if groups is not None:
+            mean += (np.bincount(groups, y - mean) / (np.bincount(groups) + 1))[groups]
         return mean, np.full(y.size, (y - mean).std())
     mean = sm.GLM(y, design, sm.families.Poisson()).fit().fittedvalues
+    if groups is not None:
+        mean *= ((np.bincount(groups, y) + 1) / (np.bincount(groups, mean) + 1))[groups]
     if family == GAMMA:
         return mean, mean * (y / mean).std()
     excess = max(np.sum((y - mean) ** 2 - mean) / np.sum(mean**2), 0)

@@ -6,11 +6,12 @@ The fit follows the larger part of them. Unless that is a clear majority, it may
 from collections.abc import Iterator
 
 import numpy as np
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity.checks.findings import Finding, name_rows
 from pymc_disparity.inputs.probe import shape_of
-from pymc_disparity.modes.levels import levels_with_discards
+from pymc_disparity.modes.levels import Level, levels_with_discards
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import RIVAL_NATS
 from pymc_disparity.posterior.draws import Draws
@@ -18,6 +19,8 @@ from pymc_disparity.posterior.labels import layout_of, layout_of_term, scalar_na
 from pymc_disparity.terms import Term
 
 _MOST_NAMED = 4
+# Rows fit if they typically lie within so many sds.
+_FITS = 3.0
 
 
 def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -> Iterator[Finding]:
@@ -29,11 +32,15 @@ def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -
     # Each row by which the kept outnumber the others is this much evidence that they are the good.
     log_odds = np.log(np.count_nonzero(~far) / np.count_nonzero(far))
     texts, discarded = [], []
-    for level in levels_with_discards(parameters, term, np.median(vectors, axis=0), spreads, far):
+    centre = np.median(vectors, axis=0)
+    for level in levels_with_discards(parameters, term, centre, spreads, far):
         lost = level.members[far[level.members]]
         margin = level.members.size - 2 * lost.size
-        # The other groups say where an effect should lie.
-        if margin * log_odds < RIVAL_NATS and level.coordinate not in parameters.effects:
+        if level.coordinate in parameters.effects:
+            doubtful = _typical_effect_differs(parameters, term, centre, level, far)
+        else:
+            doubtful = margin * log_odds < RIVAL_NATS
+        if doubtful:
             name = _name(parameters, level.coordinate)
             texts.append(f"{lost.size} of the {level.members.size} rows that inform {name}")
             discarded.append(term.rows(draws.model)[lost])
@@ -45,15 +52,30 @@ def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -
         "level",
         term.name,
         f"{term.name!r}: the fit discards {', '.join(texts[:_MOST_NAMED])}{others} "
-        f"({name_rows(layout_of_term(draws.model, term), rows)}). Too few are left to say which "
+        f"({name_rows(layout_of_term(draws.model, term), rows)}). It is in doubt which of them "
         "are the errors, so the estimate may rest on the wrong ones, or on the prior alone. Look "
         "at those rows, and give the errors a weight of zero; or merge or pool the small levels.",
     ).about(rows)
 
 
+def _typical_effect_differs(
+    parameters: Parameters, term: Term, vector: Array, level: Level, far: Array
+) -> bool:
+    """Return whether a typical effect would fit the group's far rows, and not those it keeps."""
+    typical = vector.copy()
+    typical[level.coordinate] = np.median(vector[_variable(parameters, level.coordinate)[1]])
+    scores = Evaluator(parameters.inputs, parameters.express([term.scores]))
+    sizes, lost = abs(scores(*parameters.split(typical))[0][level.members]), far[level.members]
+    return not lost.all() and bool(np.median(sizes[lost]) < _FITS < np.median(sizes[~lost]))
+
+
+def _variable(parameters: Parameters, coordinate: int) -> tuple[TensorVariable, Array]:
+    return next(pair for pair in parameters.positions.items() if coordinate in pair[1])
+
+
 def _name(parameters: Parameters, coordinate: int) -> str:
     model = parameters.model
-    rv, own = next(pair for pair in parameters.positions.items() if coordinate in pair[1])
+    rv, own = _variable(parameters, coordinate)
     shape = shape_of(model, rv)
     if np.prod(shape) != own.size:  # as under a sum to zero, whose coordinates are not its entries
         return f"a part of {rv.name}"

@@ -282,7 +282,8 @@ def _of_term(model: pm.Model, term: Term) -> Pointwise:
         )
     # Of a row's copies the first stands for all. Rows with their ordinary density come next, and
     # last those that the fit has left out already.
-    judged, none = term.rows(model), np.zeros(0, dtype=int)
+    judged = term.rows(model)
+    none: Array = np.zeros(0, dtype=int)
     others = none if layout.unjudged is None else layout.unjudged
     left_out = np.concatenate(
         [none, *(x for x in (layout.aside, layout.restarts) if x is not None)]
