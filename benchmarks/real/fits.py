@@ -24,7 +24,7 @@ SAMPLING = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "quiet": True}
 
 
 def by_modes(
-    table: Table, kind: str, share: float, method: str, rng: np.random.Generator
+    table: Table, kind: str, share: float, rng: np.random.Generator, method: str
 ) -> list[dict[str, Any]]:
     """Return the largest shift under Laplace's approximation, which has no Monte Carlo error."""
     y, bad, far = plant(table, kind, share, rng)
