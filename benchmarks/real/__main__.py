@@ -26,13 +26,14 @@ def job(table: Table, kind: str, method: str) -> Job:
 
 def summary(rows: pd.DataFrame) -> pd.DataFrame:
     """Count each method's fits by their shift. A fit that failed counts as wrong."""
-    shifts = rows.assign(shift=rows["shift"].fillna(float("inf")))
-    return shifts.groupby(["far", "method"], sort=False)["shift"].agg(
-        fits="size",
-        unmoved=lambda shift: (shift <= UNMOVED).sum(),
-        wrong=lambda shift: (shift > WRONG).sum(),
-        median="median",
-        worst="max",
+    shifts = rows.fillna({"shift": float("inf"), "coefficient_shift": float("inf")})
+    return shifts.groupby(["far", "method"]).agg(
+        fits=("shift", "size"),
+        unmoved=("shift", lambda shift: (shift <= UNMOVED).sum()),
+        coefficients_unmoved=("coefficient_shift", lambda shift: (shift <= UNMOVED).sum()),
+        wrong=("shift", lambda shift: (shift > WRONG).sum()),
+        median=("shift", "median"),
+        worst=("shift", "max"),
     )
 
 

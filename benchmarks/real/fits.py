@@ -41,7 +41,8 @@ def by_modes(
     good, whole = fits
     shifts = ((whole["mean"] - good["mean"]) / good["sd"]).dropna()
     worst = shifts.abs().idxmax()
-    return [{"far": far, "parameter": worst, "shift": abs(shifts[worst])}]
+    row = {"far": far, "parameter": worst, "shift": abs(shifts[worst])}
+    return [row | {"coefficient_shift": shifts.filter(like="b[").abs().max()}]
 
 
 def by_sampling(
