@@ -24,7 +24,7 @@ SAMPLING = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "quiet": True}
 
 
 def by_modes(
-    table: Table, kind: str, share: float, method: str, rng: np.random.Generator
+    table: Table, kind: str, share: float, rng: np.random.Generator, method: str
 ) -> list[dict[str, Any]]:
     """Return the largest shift under Laplace's approximation, which has no Monte Carlo error."""
     y, bad, far = plant(table, kind, share, rng)
@@ -41,7 +41,8 @@ def by_modes(
     good, whole = fits
     shifts = ((whole["mean"] - good["mean"]) / good["sd"]).dropna()
     worst = shifts.abs().idxmax()
-    return [{"far": far, "parameter": worst, "shift": abs(shifts[worst])}]
+    row = {"far": far, "parameter": worst, "shift": abs(shifts[worst])}
+    return [row | {"coefficient_shift": shifts.filter(like="b[").abs().max()}]
 
 
 def by_sampling(
