@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.support import LARGEST_VALUE
+from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.kde.estimate import middle
 from pymc_disparity.kde.spread import robust_spread
 from pymc_disparity.plots.axes import one_axes
 from pymc_disparity.posterior.aside import recorded_aside
+from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.posterior.lookup import declared_fit_of, one_term
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.aside import model_without
@@ -40,10 +42,11 @@ def plot_density(
     """Plot a term's density estimate against posterior draws of the model's density.
 
     Both are shown as the term compares them: on the log or logit scale for a bounded family, as
-    residuals where the location varies, and with the model smoothed if it is calibrated. A bump in
-    the estimate that no model curve follows is what the fit discards. Values that :func:`sample`
-    set aside are marked in red, and the estimate is scaled to the others. For counts and
-    calibrated residuals, a band shows how far chance alone takes the estimate at each point.
+    residuals where the location varies, as log odds for 0s and 1s, and with the model smoothed if
+    it is calibrated. A bump in the estimate that no model curve follows is what the fit discards.
+    Values that :func:`sample` set aside are marked in red, and the estimate is scaled to the
+    others. For counts and calibrated residuals, a band shows how far chance alone takes the
+    estimate at each point.
 
     Parameters
     ----------
@@ -69,21 +72,19 @@ def plot_density(
     if not isinstance(num_samples, Integral) or num_samples < 1:
         raise ValueError(f"num_samples must be a positive integer, not {num_samples!r}")
     sampled = model_without(model, aside)
-    draws = own_draws(idata, sampled, [one_term(sampled, term.name)], num_samples)
-    form, draws = term.form, replace(draws, model=model)
+    fitted = one_term(sampled, term.name)
+    own = own_draws(idata, sampled, [fitted], num_samples)
+    form, draws = term.form, replace(own, model=model)
     gross = np.isin(term.rows(model), aside.get(term.name, []))
     shares, members = _blocks_shown(term, position)
     [points] = draws.mean([form.points(term.law, term.values)])
     require_defined(term.name, points)
     ticks = _visible(term, points, points[members])
     x = form.axis.grid(ticks, _GRID_POINTS)
-    curves = draws.stack(
-        [
-            (shares[:, None] * pt.exp(log_density)).sum(axis=0)
-            for log_density in form.densities(term.law, term.values, pt.as_tensor(x))
-        ]
-    )
-    estimates, models = (np.concatenate(chains) for chains in curves)
+    estimates, models = _curves(draws, term, shares, x)
+    if gross.any() and is_binary(term.law) and form.partition is None:
+        # What a model expects of labels is a sum over its rows, so those set aside must not count.
+        models = _curves(own, fitted, shares, x)[1]
     require_defined(term.name, models)
     # The model was fitted to the values kept, so it is their part of the estimate that sums to 1.
     estimates /= (1 - gross[members].mean()) or 1.0
@@ -110,6 +111,13 @@ def plot_density(
     for handle in ax.legend(frameon=False).get_lines():
         handle.set_alpha(1)
     return ax
+
+
+def _curves(draws: Draws, term: Term, shares: Array, x: Array) -> list[Array]:
+    """Return the estimate and the model's density, each (draws, points)."""
+    log_densities = term.form.densities(term.law, term.values, pt.as_tensor(x))
+    graphs = [(shares[:, None] * pt.exp(log_density)).sum(axis=0) for log_density in log_densities]
+    return [np.concatenate(chains) for chains in draws.stack(graphs)]
 
 
 def _blocks_shown(term: Term, position: Any) -> tuple[Array, Any]:

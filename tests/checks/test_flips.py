@@ -28,7 +28,7 @@ def fitted(x, y, trials=None, link=pm.math.sigmoid, line="", **options):
         exec(line, names)
         p = names["p"]
         dist = pm.Bernoulli.dist(p) if trials is None else pm.Binomial.dist(trials, p)
-        disp.NED("y", dist, observed=y, **options)
+        disp.Potential("y", dist, observed=y, **options)
     rng = np.random.default_rng(0)
     search = search_modes(model, rng)
     vector, _, metric = search.modes[0].optimum
@@ -67,6 +67,11 @@ def test_following_the_advice_gives_a_fit_that_is_right_and_quiet(arguments, slo
 
 def test_far_errors_that_the_fit_resists_raise_nothing():
     assert fitted(*simulate(np.random.default_rng(0), "far", 1.0, 1000))[1] == []
+
+
+def test_hellinger_reports_the_far_errors_that_it_follows():
+    _, [finding] = fitted(*simulate(np.random.default_rng(0), "far", 1.0, 1000), kind="hellinger")
+    assert finding.kind == "pull"
 
 
 def test_a_gross_count_is_no_lapse():

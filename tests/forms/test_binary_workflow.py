@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special, stats
 
@@ -45,6 +46,16 @@ def test_a_term_without_some_labels_is_the_term_of_the_others(weights):
     assert terms_of(without)[0].form.name == "binary"
     ours, expected = (at_point(m, [m["y"]], {"slope": np.array(2.0)}) for m in (without, others))
     assert ours[0] == pytest.approx(expected[0])
+
+
+def test_the_plotted_model_expects_nothing_of_labels_that_were_set_aside():
+    x, y = simulate(np.random.default_rng(0), "far", 8.0, N)
+    posterior = xr.Dataset({"slope": (("chain", "draw"), [[8.0]])})
+    posterior.attrs["disparity_set_aside"] = f'{{"y": {WRONG.tolist()}}}'
+    ax = disp.plot_density(posterior, declared(x, y), ax=Figure().add_subplot())
+    (grid, data), (_, model) = (line.get_data() for line in ax.lines[:2])
+    bulk = (grid > -10) & (grid < 14)
+    assert data[bulk].sum() == pytest.approx(model[bulk].sum(), rel=1e-3)
 
 
 @pytest.mark.slow

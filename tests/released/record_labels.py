@@ -21,5 +21,7 @@ def labels_model(**options):
 
 
 if __name__ == "__main__":
-    fit = disp.sample(100, model=labels_model(), chains=2, cores=1, random_seed=1, nuts_sampler="pymc")
+    fit = disp.sample(
+        100, model=labels_model(), chains=2, cores=1, random_seed=1, nuts_sampler="pymc"
+    )
     fit.to_netcdf(STORED)

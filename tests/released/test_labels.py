@@ -8,16 +8,9 @@ from released.record_labels import STORED, Y, labels_model
 import pymc_disparity as disp
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"form": "residual"},
-        pytest.param({}, marks=pytest.mark.filterwarnings("ignore:.*An earlier version")),
-    ],
-    ids=["as it was sampled", "by default"],
-)
-def test_the_diagnostics_accept_it(options):
-    idata, model = az.from_netcdf(STORED), labels_model(**options)
+@pytest.mark.parametrize("form", ["auto", "residual"])
+def test_the_diagnostics_accept_it(form):
+    idata, model = az.from_netcdf(STORED), labels_model(form=form)
     assert disp.outlier_weights(idata, model)["y"].min() > 0.5
     assert disp.loo(idata, model).n_data_points == Y.size
     change = disp.influence(idata, model, locations=1, fraction=0.005, refit=False)
