@@ -5,7 +5,7 @@ a mean-field bound pays for that dependence unless the noise pins each effect to
 prefers a noise of zero, which the posterior does not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +22,13 @@ from pymc_disparity.inputs.probe import parents, shape_of
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.terms.term import has_free_scale, terms_of
 
-# The median |u| is 0.67·√(1 − h) if the effects take a share h of each row. This is h = 0.9.
-_LEAST_RESIDUAL = 0.2
+# Under the bound, a row's score varies by the share of the row that the effects take. From this
+# share on they absorb it.
+_ABSORBED = 0.75
 
 
-def absorbs_rows(parameters: Parameters, vector: Array) -> bool:
-    """Return whether the effects at this centre pass through the data of a free noise."""
+def absorbs_rows(parameters: Parameters, points: Sequence[Array]) -> bool:
+    """Return whether the effects pass through a free noise's data, given points around a mode."""
     model = parameters.model
     for law, values in _observed(model) if parameters.effects.size else ():
         own = np.intersect1d(parameters.coordinates(parents(model, [law.dist])), parameters.effects)
@@ -35,7 +36,8 @@ def absorbs_rows(parameters: Parameters, vector: Array) -> bool:
         if many and law.family.has_tails and not law.discrete and has_free_scale(model, law):
             scores = standard_residuals(law, scale_of(law.dist)[0], values, None)[0]
             function = Evaluator(parameters.inputs, parameters.express([scores]))
-            if np.median(abs(function(*parameters.split(vector))[0])) < _LEAST_RESIDUAL:
+            around = [function(*parameters.split(point))[0] for point in points]
+            if np.median(np.var(around, axis=0)) > _ABSORBED:
                 return True
     return False
 

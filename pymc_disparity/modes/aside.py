@@ -15,8 +15,6 @@ from pymc_disparity.terms.aside import Aside, model_without
 from pymc_disparity.terms.gross import GROSS, can_set_aside, gross_rows, remoteness
 
 MOST_ROUNDS = 10
-# Effects are judged at so many points around their centre.
-_POINTS = 12
 
 
 class Cleaned(NamedTuple):
@@ -75,7 +73,7 @@ def _judged(declared: ModeSearch, vector: Array, rare_only: bool) -> Aside:
     centre, model = declared.residuals(vector), declared.parameters.model
     around = []
     if any(term.latent for term in declared.terms):
-        points = declared.mean_field.around(vector, _POINTS)
+        points = declared.mean_field.around(vector)
         around = [declared.residuals(point) for point in points]
     gross = {}
     for index, term in enumerate(declared.terms):

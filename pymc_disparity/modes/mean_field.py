@@ -44,7 +44,7 @@ class MeanField:
 
         return bound
 
-    def around(self, longer: Array, count: int) -> Array:
+    def around(self, longer: Array, count: int = 12) -> Array:
         """Return fixed plain vectors in which the effects vary by their spreads, in ± pairs."""
         half = np.random.default_rng(0).normal(size=(count // 2, self.effects.size))
         half /= np.sqrt(np.mean(half**2, axis=0))

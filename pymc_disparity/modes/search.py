@@ -285,8 +285,8 @@ def search_modes(model: pm.Model, rng: np.random.Generator) -> ModeSearch | None
         reason = "the model has no gradient"
     else:
         if search.modes:
-            absorbed = absorbs_rows(search.parameters, search.modes[0].optimum.vector)
-            return None if absorbed else search
+            points = search.mean_field.around(search.modes[0].optimum.vector)
+            return None if absorbs_rows(search.parameters, points) else search
         reason = "the log density or its gradient was not finite at any start"
     warn(
         f"No search for modes could be made, because {reason}. The chains may settle on outliers: "

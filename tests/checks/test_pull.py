@@ -52,6 +52,15 @@ def test_outliers_at_one_end_of_a_covariate_are_reported_with_the_bias_that_they
     assert posterior["slope"].mean() == pytest.approx(least_squares, abs=0.2 / np.sqrt(N))
 
 
+def test_no_other_finding_hides_the_pull():
+    top, skewed = np.sort(X)[-OUTLIERS] <= X, NOISE + 0.15 * (NOISE**2 - 1)
+    model, posterior = fitted(line, SLOPE * X + skewed + 12 * top)
+    with pytest.warns(disp.DisparityWarning):
+        near, pull = disp.check(posterior, model)
+    assert (near.kind, pull.kind) == ("near", "pull")
+    assert "disp.sample sets them aside" in pull.message
+
+
 @pytest.mark.parametrize(
     "bad", [SLOPE * X + NOISE + 10, 10, -999], ids=["shifted", "stuck", "code"]
 )
@@ -67,4 +76,4 @@ def test_outlying_effects_that_shrink_their_scale_are_reported():
         dist = pm.Normal.dist(pm.Normal("mu", 0, 10), pm.HalfNormal("tau", 5))
         pm.Normal("y", disp.NED("z", dist, shape=200), 1, observed=data["response"])
         with pytest.warns(disp.DisparityWarning, match="still pull tau down"):
-            disp.sample(300, tune=200, chains=1, random_seed=1, quiet=True)
+            disp.sample(300, tune=200, chains=1, random_seed=1, quiet=True, set_aside=False)
