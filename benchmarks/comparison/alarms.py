@@ -1,4 +1,4 @@
-"""How often ``disp.check`` warns of NED's fits: ``python -m benchmarks.comparison.alarms``."""
+"""How often ``disp.sample`` warns of NED's fits: ``python -m benchmarks.comparison.alarms``."""
 
 import warnings
 from dataclasses import replace
@@ -19,7 +19,10 @@ from benchmarks.comparison.models import (
     pairs_model,
 )
 from benchmarks.comparison.scores import CELL
-from benchmarks.harness import Posterior, argument_parser, run, save_table
+from benchmarks.harness import FitFailed, Posterior, argument_parser, run, save_table
+from pymc_disparity.checks import findings_of
+from pymc_disparity.modes.aside import without_gross_errors
+from pymc_disparity.modes.search import search_modes
 
 # Each check searches for modes, which takes a few seconds. Small designs with no far outliers,
 # whose rates have goals, get the larger number.
@@ -58,7 +61,11 @@ def replicate(cell: Cell, rng: np.random.Generator) -> list[dict[str, Any]]:
     draws = resampled(fit(cell, "NED", data, rng), rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", disp.DisparityWarning)
-        findings = disp.check(draws, model_of(cell, data))
+        model = model_of(cell, data)
+        if (search := search_modes(model, rng)) is None:
+            raise FitFailed("no mode")
+        search = without_gross_errors(search).search
+        findings = findings_of(draws, model, search, search.parameters.model)
     return [{"kinds": " ".join(finding.kind for finding in findings)}]
 
 

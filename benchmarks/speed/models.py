@@ -58,9 +58,12 @@ def iid_gamma(method: str, n: int) -> pm.Model:
     return model
 
 
-def regression(method: str, n: int, conditional: bool = False, **options: Any) -> pm.Model:
+def regression(
+    method: str, n: int, conditional: bool = False, errors: float = 0.0, **options: Any
+) -> pm.Model:
     x, rng = Data.draw(n)
     y = x @ SLOPES + rng.normal(size=n)
+    y[: round(errors * n)] += 30
     if conditional:
         options["covariates"] = x
     with pm.Model() as model:

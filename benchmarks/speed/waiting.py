@@ -18,13 +18,14 @@ import pandas as pd
 import pymc as pm
 
 import pymc_disparity as disp
-from benchmarks.speed.models import CASES, NED, ORDINARY, SLOPES, STUDENT, Data
+from benchmarks.speed.models import CASES, NED, ORDINARY, SLOPES, STUDENT, Data, regression
 
 # The least time counts, so the first run may warm the cache.
 RUNS = 2
 OPTIONS = {"random_seed": 1, "progressbar": False}
 TASKS = {
     "regression": (5000, STUDENT),
+    "regression, 10% errors": (5000, STUDENT),
     "poisson": (5000, ORDINARY),
     "negativebinomial": (5000, ORDINARY),
     "Bambi gaussian": (2000, ORDINARY),
@@ -37,8 +38,8 @@ IMPORTS = {"import": "import pymc_disparity", "first use": "from pymc_disparity 
 
 def fit(name: str, method: str, n: int) -> tuple[Any, Any]:
     """Build a model and sample it as a user would; return the result and the model."""
-    if name in CASES:
-        model = CASES[name].build(method, n)
+    if not name.startswith("Bambi"):
+        model = CASES[name].build(method, n) if name in CASES else regression(method, n, errors=0.1)
         return (disp.sample if method == NED else pm.sample)(model=model, **OPTIONS), model
     import bambi as bmb
 
@@ -63,7 +64,7 @@ def _timed(function: Callable[..., Any], seconds: dict[str, float], name: str) -
 
 def _report(name: str, method: str, n: int, loo: bool) -> None:
     warnings.simplefilter("ignore")
-    for module in ["arviz", "nutpie", *["bambi"] * (name not in CASES)]:
+    for module in ["arviz", "nutpie", *["bambi"] * name.startswith("Bambi")]:
         import_module(module)
     seconds: dict[str, float] = {}
     sampling = import_module("pymc_disparity.sampling")
