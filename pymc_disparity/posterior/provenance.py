@@ -23,6 +23,8 @@ _PROBE_DRAWS = 8
 _SAME_NATS, _SAME_SHARE = 0.05, 1e-9
 # PyMC's other step methods leave these statistics. They move the point after NUTS has recorded it.
 _OTHER_STEPS = {"accept", "accepted", "nstep_in"}
+# Data are unchanged within this share of their size.
+_ROUNDING = 1e-12
 
 
 def own_draws(
@@ -98,6 +100,14 @@ def _require_density(probes: Draws, subject: Term | TensorVariable) -> None:
         )
 
 
+def _same_values(then: Array, now: Array) -> bool:
+    """Return whether they agree to rounding: another machine's ``np.log`` has other last digits."""
+    if then.shape != now.shape or then.dtype.kind != "f" or not np.isfinite(then).any():
+        return np.array_equal(then, now, equal_nan=True)
+    typical = np.median(abs(then[np.isfinite(then)]))
+    return np.allclose(now, then, rtol=_ROUNDING, atol=_ROUNDING * typical, equal_nan=True)
+
+
 def changed_data(idata: Any, model: pm.Model) -> Iterator[str]:
     """Yield the names of the data and dims that differ from the result's record of them."""
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -109,7 +119,7 @@ def changed_data(idata: Any, model: pm.Model) -> Iterator[str]:
         for name, graph in graphs.items():
             if name in recorded and is_data(graph):
                 then, [now] = recorded[name].values, evaluate([graph])
-                if not np.array_equal(then.ravel(), np.ravel(now), equal_nan=True):
+                if not _same_values(then.ravel(), np.ravel(now)):
                     yield name
     for dim, then in posterior_of(idata).indexes.items():
         if model.coords.get(dim) is None or not _labels_free_variable(model, dim):

@@ -106,3 +106,9 @@ def test_an_ordinary_model_of_infinite_data_has_no_posterior():
     pm.set_data({"data": np.append(Y[1:], np.inf)}, model=twin)
     with pytest.raises(ValueError, match="'y' has no density at these draws"):
         disp.loo(DRAWS, twin)
+
+
+def test_data_that_another_machine_rounded_otherwise_are_the_same_data():
+    disp.outlier_weights(result(constant_data={"x": ("row", X + 1e-14)}), ROBUST)
+    with pytest.warns(disp.DisparityWarning, match="'x' has changed"):
+        disp.outlier_weights(result(constant_data={"x": ("row", X + 1e-9)}), ROBUST)
