@@ -101,7 +101,10 @@ def test_which_form_labels_get(options, expected):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"dist": lambda p: pm.Poisson.dist(p), "form": "binary"}, "needs a Bernoulli.*Poisson"),
+        (
+            {"dist": lambda p: pm.Poisson.dist(5 * p), "form": "binary"},
+            "needs a Bernoulli.*Poisson",
+        ),
         ({"form": "binary", "calibrated": False}, "always calibrated"),
         ({"bandwidth": 0.3}, "bandwidth cannot be set"),
         ({"quadrature": "monte-carlo"}, "quadrature cannot be set"),
