@@ -40,7 +40,9 @@ def check_near(term: Term, scores: Array, kept: Array, free: bool) -> Iterator[F
     )
     shoulder = np.count_nonzero((abs(typical) > _SHOULDER[0]) & (abs(typical) < _SHOULDER[1]))
     expected = 2 * n * special.ndtr(-_SHOULDER[0])
-    if variance > max(_VARIANCE, 1 + _VARIANCE_ERRORS * np.sqrt(2 / n)):
+    # A free scale that fits the middle half is not held back: the excess is then in the shoulders.
+    held = not free or np.median(bulk**2) > _VARIANCE * stats.chi2.median(1)
+    if held and variance > max(_VARIANCE, 1 + _VARIANCE_ERRORS * np.sqrt(2 / n)):
         remedy = "a scale that is free to fit them"
         if free:
             remedy = "a prior that lets the spread grow, or a family with heavier tails"

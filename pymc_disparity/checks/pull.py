@@ -49,10 +49,12 @@ def check_pull(draws: Draws, term: Term, rows: Array, gross: bool) -> Iterator[F
     limits = np.maximum(-special.ndtri(_LEVEL / 2 / len(names)) * errors, _HARMFUL_SHIFT)
     worst = int(np.argmax(np.abs(shifts) / limits))
     if abs(shifts[worst]) > limits[worst]:
+        subject = f"the {rows.size} values that the fit discards still pull"
+        subject = subject if rows.size > 1 else "the value that the fit discards still pulls"
         yield Finding(
             "pull",
             term.name,
-            f"{term.name!r}: the {rows.size} values that the fit discards still pull "
+            f"{term.name!r}: {subject} "
             f"{names[worst]} {'down' if shifts[worst] > 0 else 'up'} by about "
             f"{abs(shifts[worst]):.2g} posterior standard deviations, so its interval may not "
             f"cover. {_remedy(draws, term, rows, gross)}",

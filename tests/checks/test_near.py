@@ -55,3 +55,12 @@ def test_the_rates_in_a_hundred_values(shift, least, most):
     found = [any(check_near(term, z[None], abs(z) < 3, free=True)) for z in scores]
     # The rates are 0.03 and 0.85, with standard errors of 0.01 and 0.02.
     assert least <= np.mean(found) <= most
+
+
+def test_scattered_errors_are_not_taken_for_a_scale_that_is_held_back():
+    rng = np.random.default_rng(1)
+    scores = rng.normal(size=16000) * np.where(np.arange(16000) < 4000, 10, 1)
+    term = SimpleNamespace(name="y")
+    [scattered] = check_near(term, scores[None], abs(scores) < 3.5, free=True)
+    [held] = check_near(term, 1.2 * scores[None, 4000:], np.ones(12000, dtype=bool), free=True)
+    assert (scattered.kind, held.kind) == ("near", "dispersion")

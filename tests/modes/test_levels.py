@@ -93,4 +93,7 @@ def test_a_walk_that_could_swallow_its_noise_is_sampled_with_the_noise():
         idata = disp.sample(100, tune=200, chains=1, random_seed=1, quiet=True)
     # The posterior sd is about 0.07.
     assert idata.posterior["sigma"].mean() == pytest.approx(1, abs=0.25)
-    assert np.array_equal(idata.constant_data["y_set_aside"], bad)
+    aside = idata.constant_data["y_set_aside"].values
+    # A few errors lie 7 to 10 sds out, where they may stay as scattered ones.
+    assert not aside[~bad].any()
+    assert aside[bad].mean() > 0.5
