@@ -6,7 +6,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import evaluate
 from pymc_disparity.families.law import Law
-from pymc_disparity.inputs.arrays import is_data
+from pymc_disparity.inputs.arrays import is_data, is_mutable
 from pymc_disparity.inputs.record import Inputs
 
 
@@ -32,4 +32,6 @@ def takes_binary_form(inputs: Inputs) -> bool:
     if options.form != "auto":
         return options.form == "binary"
     plain = options.calibrated and options.groups is None and options.covariates is None
-    return plain and is_binary(inputs.law) and not inputs.identical
+    # Trials in a ``pm.Data`` may yet become several, which only the residual form can follow.
+    fixed = (parameters := trials_of(inputs.law)) is not None and not is_mutable(parameters[0])
+    return plain and fixed and is_binary(inputs.law) and not inputs.identical

@@ -196,13 +196,26 @@ def test_it_follows_set_data_until_the_trials_change():
     with pm.Model() as model:
         x, y, n = pm.Data("x", X[:50]), pm.Data("labels", Y[:50]), pm.Data("n", np.array(1))
         theta = pm.Normal("theta", shape=2)
-        disp.NED("y", pm.Binomial.dist(n, logit_p=theta[0] + theta[1] * x), observed=y)
+        dist = pm.Binomial.dist(n, logit_p=theta[0] + theta[1] * x)
+        disp.NED("y", dist, observed=y, form="binary")
     model = cloudpickle.loads(cloudpickle.dumps(model))
     pm.set_data({"x": X, "labels": Y}, model=model)
     assert logp_of(model) == pytest.approx(formula(THETAS[0]))
     pm.set_data({"n": np.array(2)}, model=model)
     with pytest.raises(ValueError, match="one trial to a row.*form='residual'"):
         logp_of(model)
+
+
+def test_by_default_trials_in_a_data_container_may_change():
+    def binomial(trials):
+        with pm.Model() as model:
+            theta, n = pm.Normal("theta", shape=2), pm.Data("n", np.array(trials))
+            disp.NED("y", pm.Binomial.dist(n, logit_p=theta[0] + theta[1] * X), observed=Y)
+        return model
+
+    model = binomial(1)
+    pm.set_data({"n": np.array(2)}, model=model)
+    assert logp_of(model) == pytest.approx(logp_of(binomial(2)))
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
