@@ -139,8 +139,9 @@ def truth_of(model, rng):
     intercept = 2.0 if link in ("identity", "inverse", "inverse_squared") else 0.3
     for name, start in point.items():
         if name.startswith("threshold"):
-            continue
-        if start.shape[:1] == (GROUPS,):
+            # Close together, so that every level is drawn.
+            point[name] = np.r_[-0.5, np.zeros(start.size - 1)]
+        elif start.shape[:1] == (GROUPS,):
             scale = 1 if name.endswith("_offset") else np.exp(-2)
             point[name] = scale * normal_sample(rng, start.shape)
         elif name == "Intercept":
