@@ -105,13 +105,14 @@ def test_fit_sets_gross_errors_aside(fitted):
     assert np.flatnonzero(fitted[1].constant_data["y_set_aside"]).tolist() == BAD
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("set_aside", [True, False])
 def test_the_user_s_prior_holds_whether_or_not_errors_are_set_aside(set_aside, interpreted):
     priors = {"x": bmb.Prior("Normal", mu=1, sigma=0.001), "sigma": 5.0}
     robust = disp.robustify_bambi(bmb.Model("y ~ x", DIRTY, priors=priors))
     run = RUN | {"tune": 40, "draws": 40, "inference_method": "pymc", "set_aside": set_aside}
     idata = robust.fit(**run)
-    # The data's slope is 2, with a hundredth of a per cent of the prior's precision.
+    # The data's slope is 2, with a ten-thousandth of the prior's precision.
     assert float(idata.posterior["x"].mean()) == pytest.approx(1, abs=0.001)
     assert ("y_set_aside" in (group_of(idata, "constant_data") or {})) == set_aside
 

@@ -44,6 +44,7 @@ def test_a_walk_with_positive_steps():
     assert_fits_the_good_rows(model, np.r_[False, WRONG], "mu", *summary(logs[~WRONG]))
 
 
+@pytest.mark.slow
 def test_residuals_observed_at_zero():
     radius, angle = 1 + 0.01 * NOISE + WRONG, np.linspace(0, 2 * np.pi, N, endpoint=False)
     points = radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]
@@ -66,6 +67,7 @@ def test_a_sparse_design():
     assert_fits_the_good_rows(model, WRONG, "b", means, sds)
 
 
+@pytest.mark.slow
 def test_censoring_and_a_constrained_vector_on_named_axes(pmd):
     values = np.minimum(NOISE.reshape(-1, 2) * [1, 2], 1.5)
     wrong = WRONG.reshape(-1, 2)
