@@ -115,7 +115,10 @@ class Evaluator:
     def _rewrite(self, mode: Mode) -> None:
         self._function = self._compile(mode)
         rewritten = self._function.maker.fgraph
-        inputs, outputs = rewritten.inputs[: len(self._graphs[0])], rewritten.outputs
+        inputs = rewritten.inputs[: len(self._graphs[0])]
+        # The others update generators, and would draw from a variable of which only the shape is
+        # wanted, even where its parameters are invalid.
+        outputs = rewritten.outputs[: len(self._graphs[1])]
         if not _needs_rewrites(inputs, outputs):
             self._function = Program(inputs, outputs)
 

@@ -107,3 +107,12 @@ def test_a_large_spike_short_of_half_gets_the_warning():
 def test_data_that_do_not_suit_the_family_get_a_warning(dist, y, caution):
     with pm.Model(), pytest.warns(disp.DisparityWarning, match=caution):
         disp.NED("y", dist, observed=y)
+
+
+def test_a_parameter_may_be_invalid_at_the_default_start():
+    """So it is under an identity link. The response's shape is inferred, as it cannot be drawn."""
+    with pm.Model(coords={"row": range(30)}) as model:
+        x = pm.Data("x", np.linspace(-1, 1, 30), dims="row")
+        rate = pm.Normal("a", -5, 10) + pm.Normal("b") * x
+        pm.Poisson("y", rate, observed=pm.Data("counts", np.arange(30) % 7), dims="row")
+    assert [term.name for term in disp.robustify(model, "y").potentials] == ["y"]
