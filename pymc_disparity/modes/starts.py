@@ -35,6 +35,8 @@ _SHARES = (0.5, 0.5, 0.35)
 _CONCENTRATIONS = 2
 # Those of a dozen subsets, which find the bulk of data that have few outliers.
 _FIRST_FITS = 26
+# Where the default start is impossible, so many are tried around it, with PyMC's own jitter.
+_JITTERS = 50
 # Fits to subsets only have to rank the rows.
 _ROUGH_STEPS, _ROUGH_SLOPE, _ROUGH_GAIN = 20, 0.3, 0.5
 # Two fits that keep mostly the same rows lead to the same mode.
@@ -111,7 +113,7 @@ class Starts:
     @cached_property
     def ordinary(self) -> Optimum:
         """The fit to every row but the sentinels and those that the family cannot produce."""
-        start, subsets = self.parameters.start, []
+        start, subsets = self._possible_start(), []
         logps = self.likelihood.pointwise(start, [source.positions for source in self.sources])
         for source, logp in zip(self.sources, logps, strict=True):
             usable = np.isfinite(logp) & source.plausible
@@ -126,6 +128,22 @@ class Starts:
         metric = estimate_metric(objective, start, Metric.unit(start.size, self.parameters.core))
         longer = self.mean_field.lengthen(start, metric)
         return maximise(self.mean_field(objective), *longer, _ROUGH_GAIN / 50)
+
+    def _possible_start(self) -> Array:
+        """Return the default start or, if most rows are impossible there, the best of some others.
+
+        Under an identity link, a rate of zero would leave the ordinary fit no row to climb on.
+        """
+        start, rng = self.parameters.start, np.random.default_rng(0)
+        everything = [source.positions for source in self.sources]
+
+        def possible(vector: Array) -> float:
+            logps = self.likelihood.pointwise(vector, everything)
+            return min((np.isfinite(logp).mean() for logp in logps if logp.size), default=1.0)
+
+        if possible(start) > _SHARES[0]:
+            return start
+        return max([start, *(start + rng.uniform(-1, 1, (_JITTERS, start.size)))], key=possible)
 
     def reweighted(self, residuals: Callable[[Array], list[Array]]) -> Optimum:
         """Return the fit that reweighting leads to from the ordinary one, which needs no luck.

@@ -127,3 +127,16 @@ def test_bad_arguments_are_refused(counts):
         disp.find_mdap(disp.unrobustify(counts))
     with pytest.raises(TypeError, match="pass model="):
         disp.find_mdap()
+
+
+@pytest.mark.parametrize("intercept", [0.0, -0.5])
+def test_a_default_start_at_which_the_data_are_impossible(intercept):
+    x = np.linspace(-2.5, 2.5, 100)
+    counts = np.random.default_rng(0).poisson(9 + 2 * x)
+    counts[[3, 9]] = 300
+    with pm.Model():
+        rate = pm.Normal("a", intercept, 10) + pm.Normal("b", 0, 5) * x
+        disp.NED("y", pm.Poisson.dist(rate), observed=counts)
+        mode = disp.find_mdap(random_seed=0)
+    # The standard errors are 0.3 and 0.2.
+    assert [mode["a"], mode["b"]] == pytest.approx([9, 2], abs=0.6)
