@@ -6,12 +6,12 @@ The fit follows the larger part of them. Unless that is a clear majority, it may
 from collections.abc import Iterator
 
 import numpy as np
-from pytensor.tensor.variable import TensorVariable
+from scipy import stats
 
 from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity.checks.findings import Finding, name_rows
 from pymc_disparity.inputs.probe import shape_of
-from pymc_disparity.modes.levels import Level, levels_with_discards
+from pymc_disparity.modes.levels import levels_with_discards
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import RIVAL_NATS
 from pymc_disparity.posterior.draws import Draws
@@ -19,12 +19,13 @@ from pymc_disparity.posterior.labels import layout_of, layout_of_term, scalar_na
 from pymc_disparity.terms import Term
 
 _MOST_NAMED = 4
-# Rows fit if they typically lie within so many sds.
-_FITS = 3.0
+# An effect is an outlier from so many robust sds on. A typical one fits a row if it leaves this
+# share of its residual.
+_OUTLYING, _NEARER = 4.0, 1 / 3
 
 
 def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -> Iterator[Finding]:
-    """Yield a finding for the levels in doubt, given which of the term's values are far."""
+    """Yield findings for the levels and groups in doubt, given which of the term's values are far."""
     if not far.any():
         return
     vectors = np.concatenate(draws.stack([parameters.vector_graph])[0])
@@ -33,14 +34,12 @@ def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -
     log_odds = np.log(np.count_nonzero(~far) / np.count_nonzero(far))
     texts, discarded = [], []
     centre = np.median(vectors, axis=0)
+    yield from _check_groups(parameters, term, centre, far)
     for level in levels_with_discards(parameters, term, centre, spreads, far):
         lost = level.members[far[level.members]]
         margin = level.members.size - 2 * lost.size
-        if level.coordinate in parameters.effects:
-            doubtful = _typical_effect_differs(parameters, term, centre, level, far)
-        else:
-            doubtful = margin * log_odds < RIVAL_NATS
-        if doubtful:
+        # The other groups say where an effect should lie.
+        if margin * log_odds < RIVAL_NATS and level.coordinate not in parameters.effects:
             name = _name(parameters, level.coordinate)
             texts.append(f"{lost.size} of the {level.members.size} rows that inform {name}")
             discarded.append(term.rows(draws.model)[lost])
@@ -58,24 +57,38 @@ def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -
     ).about(rows)
 
 
-def _typical_effect_differs(
-    parameters: Parameters, term: Term, vector: Array, level: Level, far: Array
-) -> bool:
-    """Return whether a typical effect would fit the group's far rows, and not those it keeps."""
-    typical = vector.copy()
-    typical[level.coordinate] = np.median(vector[_variable(parameters, level.coordinate)[1]])
+def _check_groups(
+    parameters: Parameters, term: Term, vector: Array, far: Array
+) -> Iterator[Finding]:
+    """Yield a finding for far rows that would fit if the outlying effects were typical ones."""
+    typical, names = vector.copy(), []
+    for rv, own in parameters.positions.items():
+        if np.isin(own, parameters.effects).all():
+            offsets = vector[own] - np.median(vector[own])
+            outlying = abs(offsets) > _OUTLYING * stats.median_abs_deviation(
+                offsets, scale="normal"
+            )
+            typical[own] -= outlying * offsets
+            names += [repr(rv.name)] * bool(outlying.any())
+    if term.latent or not names:
+        return
     scores = Evaluator(parameters.inputs, parameters.express([term.scores]))
-    sizes, lost = abs(scores(*parameters.split(typical))[0][level.members]), far[level.members]
-    return not lost.all() and bool(np.median(sizes[lost]) < _FITS < np.median(sizes[~lost]))
-
-
-def _variable(parameters: Parameters, coordinate: int) -> tuple[TensorVariable, Array]:
-    return next(pair for pair in parameters.positions.items() if coordinate in pair[1])
+    now, then = (abs(scores(*parameters.split(x))[0]) for x in (vector, typical))
+    if (rows := np.unique(term.rows(parameters.model)[far & (then < _NEARER * now)])).size:
+        yield Finding(
+            "level",
+            term.name,
+            f"{term.name!r}: the fit discards "
+            f"{name_rows(layout_of_term(parameters.model, term), rows)}, in groups whose effects in "
+            f"{' or '.join(names)} are outliers, though typical effects would fit them. Those "
+            "groups' other rows may be the errors, as in a bad batch. Look at them, and give the "
+            "errors a weight of zero.",
+        ).about(rows)
 
 
 def _name(parameters: Parameters, coordinate: int) -> str:
     model = parameters.model
-    rv, own = _variable(parameters, coordinate)
+    rv, own = next(pair for pair in parameters.positions.items() if coordinate in pair[1])
     shape = shape_of(model, rv)
     if np.prod(shape) != own.size:  # as under a sum to zero, whose coordinates are not its entries
         return f"a part of {rv.name}"

@@ -25,7 +25,7 @@ _STEP = 0.01
 # Gives a length to directions that no kept row resists.
 _RIDGE = 1e-6
 # A direction is looked at if the discarded rows have this share of the information on it.
-_DISCARDED_SHARE = 0.16
+_DISCARDED_SHARE = 0.2
 # A row moves with another if it moves half as far, and a set is a level if it takes this share of
 # all the movement. The rows at one end of a covariate do not.
 _MOVES_WITH, _CONCENTRATION = 0.5, 0.8
@@ -53,7 +53,7 @@ class Level(NamedTuple):
 def levels_with_discards(
     parameters: Parameters, term: Term, vector: Array, spreads: Array, discarded: Array
 ) -> Iterator[Level]:
-    """Yield the levels in which a sixth or more are discarded, at a fit with these sds."""
+    """Yield the levels in which a fifth or more are discarded, at a fit with these sds."""
     if term.latent or not discarded.any():
         return
     seen = np.zeros(discarded.size, dtype=bool)

@@ -68,7 +68,7 @@ def test_a_group_that_follows_its_errors_away_from_the_others_is_named():
     y = np.repeat(EFFECTS, 5) + NOISE + 40 * (np.arange(N) < 4)
     effects = EFFECTS + 40 * (np.arange(N // 5) == 0)
     finding = findings_at(grouped(y), z=(effects, 0.3), tau=(1, 0.1))["level"]
-    assert "1 of the 5 rows that inform z[0]" in finding.message
+    assert "discards y[4], in groups whose effects in 'z' are outliers" in finding.message
 
 
 def test_a_code_that_one_group_follows_is_named():
