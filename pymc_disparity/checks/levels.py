@@ -25,7 +25,7 @@ _OUTLYING, _NEARER = 4.0, 1 / 3
 
 
 def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -> Iterator[Finding]:
-    """Yield findings for the levels and groups in doubt, given which of the term's values are far."""
+    """Yield findings for the levels and groups in doubt, given which values are far."""
     if not far.any():
         return
     vectors = np.concatenate(draws.stack([parameters.vector_graph])[0])
@@ -65,9 +65,8 @@ def _check_groups(
     for rv, own in parameters.positions.items():
         if np.isin(own, parameters.effects).all():
             offsets = vector[own] - np.median(vector[own])
-            outlying = abs(offsets) > _OUTLYING * stats.median_abs_deviation(
-                offsets, scale="normal"
-            )
+            spread = stats.median_abs_deviation(offsets, scale="normal")
+            outlying = abs(offsets) > _OUTLYING * spread
             typical[own] -= outlying * offsets
             names += [repr(rv.name)] * bool(outlying.any())
     if term.latent or not names:
@@ -75,12 +74,12 @@ def _check_groups(
     scores = Evaluator(parameters.inputs, parameters.express([term.scores]))
     now, then = (abs(scores(*parameters.split(x))[0]) for x in (vector, typical))
     if (rows := np.unique(term.rows(parameters.model)[far & (then < _NEARER * now)])).size:
+        layout = layout_of_term(parameters.model, term)
         yield Finding(
             "level",
             term.name,
-            f"{term.name!r}: the fit discards "
-            f"{name_rows(layout_of_term(parameters.model, term), rows)}, in groups whose effects in "
-            f"{' or '.join(names)} are outliers, though typical effects would fit them. Those "
+            f"{term.name!r}: the fit discards {name_rows(layout, rows)}, in groups whose effects "
+            f"in {' or '.join(names)} are outliers, though typical effects would fit them. Those "
             "groups' other rows may be the errors, as in a bad batch. Look at them, and give the "
             "errors a weight of zero.",
         ).about(rows)

@@ -208,6 +208,17 @@ def test_nothing_leaves_a_fit_that_has_collapsed_on_ties():
     assert cleaned(model)[0] == {}
 
 
+def test_nothing_leaves_while_a_rival_finds_far_more_errors():
+    y = np.r_[NOISE, 12 + MORE[:20] / 3, 1000]
+    with pm.Model() as model:
+        disp.NED("y", pm.Normal.dist(pm.Normal("a", 0, 10), pm.HalfNormal("s", 5)), observed=y)
+    search = search_modes(model, np.random.default_rng(0))
+    narrow = search.modes[0]
+    wide = narrow._replace(optimum=narrow.optimum._replace(vector=np.array([2.4, np.log(5)])))
+    search.modes = [wide, narrow]
+    assert without_gross_errors(search).aside == {}
+
+
 BULK = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
 
 
