@@ -7,13 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
+import pymc as pm
 
 from benchmarks.comparison.cells import Cell
 from benchmarks.comparison.models import observation_model
 from benchmarks.harness import FitFailed, LogDensity
-from benchmarks.harness.modes import find_modes
+from benchmarks.harness.modes import Mode, find_modes
 from pymc_disparity._graph import Evaluator
-from pymc_disparity.modes.aside import MOST_ROUNDS
+from pymc_disparity.modes.aside import MOST_ROUNDS, may_be_wide
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import RIVAL_NATS
 from pymc_disparity.terms import terms_of
@@ -31,8 +32,12 @@ def without_gross_errors(
 ) -> Data:
     """Return the rows that are kept, given the log density of any rows and starts for its modes."""
     model, term, residuals = _judge(design)
-    for name, values in data.items():
-        model[name].set_value(values)
+    pm.set_data(data, model=model)
+
+    def judged(mode: Mode, rare_only: bool) -> np.ndarray:
+        scores, spreads = residuals(*mode.point)
+        return gross_rows(model, term, scores[None], spreads[None], rare_only)
+
     history, doubtful = [np.zeros(0, dtype=int)], np.zeros(0, dtype=int)
     for _ in range(MOST_ROUNDS):
         density = target(_without(data, history[-1]))
@@ -44,12 +49,14 @@ def without_gross_errors(
             modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - RIVAL_NATS
         )
         first = len(history) == 1
+        if first and others:
+            found = [judged(mode, rare_only=True).size for mode in (best, *others)]
+            if may_be_wide(found[0], found[1:]):
+                return data
         for rival in others if first else ():
             near = remoteness(*residuals(*rival.point), rare_only=False) <= GROSS
             doubtful = np.union1d(doubtful, np.flatnonzero(near))
-        scores, spreads = residuals(*best.point)
-        rows = gross_rows(model, term, scores[None], spreads[None], rare_only=not first)
-        rows = np.setdiff1d(rows, doubtful)
+        rows = np.setdiff1d(judged(best, rare_only=not first), doubtful)
         if repeats := [i for i, earlier in enumerate(history) if np.array_equal(earlier, rows)]:
             return _without(data, min(history[repeats[0] :], key=len))
         history.append(rows)

@@ -33,8 +33,11 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
     rivals = [*declared.rivals(), *chosen]
     doubtful = _kept_at(declared, rivals)
     history = [Cleaned({}, declared)]
-    if _may_be_wide(declared):
-        return history[0]
+    if others := declared.rivals():
+        vectors = [declared.modes[0].optimum.vector, *others]
+        found = [count_of(_judged(declared, vector, rare_only=True)) for vector in vectors]
+        if may_be_wide(found[0], found[1:]):
+            return history[0]
     for _ in range(MOST_ROUNDS):
         last = history[-1]
         gross = _judged(declared, last.search.modes[0].optimum.vector, rare_only=len(history) > 1)
@@ -87,16 +90,12 @@ def _judged(declared: ModeSearch, vector: Array, rare_only: bool) -> Aside:
     return gross
 
 
-def _may_be_wide(declared: ModeSearch) -> bool:
+def may_be_wide(errors: int, of_rivals: Sequence[int]) -> bool:
     """Return whether a rival finds far more errors than the best mode, which may be too wide.
 
     Without the few on which they agree the rival would lose its mass, and go unreported.
     """
-    vectors = [declared.modes[0].optimum.vector, *declared.rivals()]
-    if len(vectors) == 1:
-        return False
-    best, *others = (count_of(_judged(declared, vector, rare_only=True)) for vector in vectors)
-    return max(others) > 2 * (best + 1)
+    return max(of_rivals) > 2 * (errors + 1)
 
 
 def _kept_at(declared: ModeSearch, vectors: Sequence[Array]) -> dict[str, Array]:
