@@ -1,9 +1,11 @@
 """Terms and a fit, written against the public interface alone.
 
 Run with a released version installed, this writes what `test_released.py` holds later ones to.
+Its argument names the result's file.
 """
 
 import json
+import sys
 import warnings
 from itertools import product
 from pathlib import Path
@@ -79,4 +81,4 @@ if __name__ == "__main__":
     lines = [f"{json.dumps(case)}: {json.dumps(literal_values(case))}" for case in CASES]
     (HERE / "literal.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     fit = disp.sample(100, model=stored_model(), chains=2, nuts_sampler="pymc", random_seed=1)
-    fit.to_netcdf(HERE / "format-1.nc")
+    fit.to_netcdf(HERE / sys.argv[1])

@@ -5,6 +5,7 @@ import json
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from released.record import CASES, HERE, Y, literal_values, stored_model
 
@@ -25,9 +26,13 @@ def test_a_recorded_density_that_is_not_the_models_may_be_an_earlier_versions():
         disp.outlier_weights(idata, stored_model())
 
 
-@pytest.mark.filterwarnings("ignore:.*An earlier version")
-def test_a_stored_result_opens_whole_and_works_in_the_diagnostics():
-    idata, model = az.from_netcdf(HERE / "format-1.nc"), stored_model()
+# The first release's calibrated terms differ from today's, and the second's do not.
+FIRST = pytest.param("format-1.nc", marks=pytest.mark.filterwarnings("ignore:.*An earlier version"))
+
+
+@pytest.mark.parametrize("file", [FIRST, "format-1-checked.nc"])
+def test_a_stored_result_opens_whole_and_works_in_the_diagnostics(file):
+    idata, model = az.from_netcdf(HERE / file), stored_model()
     assert dict(idata.posterior.sizes) == {"chain": 2, "draw": 100, "group": 3}
     assert idata.observed_data["y"].values == pytest.approx(Y)
     assert {"lp", "diverging"} <= set(idata.sample_stats.data_vars)
@@ -40,5 +45,8 @@ def test_a_stored_result_opens_whole_and_works_in_the_diagnostics():
     )
     assert abs(change["slope"].item()) < 0.5
     assert disp.plot_density(idata, model, var_name="y", ax=Figure().add_subplot()).lines
-    assert disp.compare_posteriors(idata, idata)["shift"].abs().max() < 1e-12
+    slopes = idata.posterior["slope"]
+    lower = xr.Dataset({"slope": slopes - 2 * slopes.std()})
+    shift = disp.compare_posteriors(lower, idata, var_names="slope")["shift"]
+    assert shift["slope"] == pytest.approx(2, rel=0.01)
     assert disp.check(idata, model) == []
