@@ -19,6 +19,7 @@ from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import RIVAL_NATS
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.gross import GROSS, gross_rows, remoteness, residuals_of
+from pymc_disparity.terms.narrow import hidden_errors
 
 Data = Mapping[str, np.ndarray]
 
@@ -29,14 +30,24 @@ def without_gross_errors(
     target: Callable[[Data], LogDensity],
     starts: Sequence[Mapping[str, float]],
     step: float,
+    ordinary: Callable[[Data], LogDensity],
 ) -> Data:
-    """Return the rows that are kept, given the log density of any rows and starts for its modes."""
+    """Return the rows that are kept, given the log density of any rows and starts for its modes.
+
+    ``ordinary`` is the log density under the likelihood.
+    """
     model, term, residuals = _judge(design)
     pm.set_data(data, model=model)
 
     def judged(mode: Mode, rare_only: bool) -> np.ndarray:
         scores, spreads = residuals(*mode.point)
         return gross_rows(model, term, scores[None], spreads[None], rare_only)
+
+    def refit(rows: np.ndarray) -> np.ndarray:
+        density = ordinary(_without(data, rows))
+        if not (modes := find_modes(density, [density.unconstrain(starts[-1])], step)):
+            raise FitFailed("no ordinary mode")
+        return np.array(residuals(*modes[0].point))
 
     history, doubtful = [np.zeros(0, dtype=int)], np.zeros(0, dtype=int)
     for _ in range(MOST_ROUNDS):
@@ -49,6 +60,11 @@ def without_gross_errors(
             modes[i] for i in np.argsort(-masses) if masses[i] > masses.max() - RIVAL_NATS
         )
         first = len(history) == 1
+        if first:
+            hidden = hidden_errors(model, term, np.array(residuals(*best.point)), refit)
+            if hidden.size:
+                history.append(hidden)
+                continue
         if first and others:
             found = [judged(mode, rare_only=True).size for mode in (best, *others)]
             if may_be_wide(found[0], found[1:]):

@@ -75,7 +75,8 @@ def fit(
     target_of = partial(_target, cell.design, method)
     if method in DISPARITIES:
         step = cell.n**-0.5 if cell.n >= LARGE else STEP
-        data = without_gross_errors(cell.design, data, target_of, points, step)
+        ordinary = partial(_target, cell.design, "likelihood")
+        data = without_gross_errors(cell.design, data, target_of, points, step, ordinary)
     target = target_of(data)
     # With no outliers to fit, a mixture's second component is far from normal at any n.
     if cell.n < LARGE or (cell.errors == CLEAN and method in ("mixture", "background")):

@@ -36,7 +36,7 @@ class Table(NamedTuple):
 
 
 # The thresholds of setting aside and of the search were fixed on these.
-DEVELOPMENT = [
+_FIRST = [
     Table("AER/CPS1988", "wage", "education experience ethnicity region parttime", LOG),
     Table("AER/CPS1985", "wage", "education experience gender occupation", GAMMA),
     Table("modeldata/ames", "Sale_Price", "Gr_Liv_Area Year_Built Bldg_Type House_Style", NORMAL),
@@ -50,8 +50,9 @@ DEVELOPMENT = [
     Table("lme4/sleepstudy", "Reaction", "Days", NORMAL, "Subject"),
     Table("lme4/grouseticks", "TICKS", "cHEIGHT YEAR", NEGATIVE_BINOMIAL, "LOCATION"),
 ]
-# These were chosen afterwards.
-HELD_OUT = [
+# These were chosen afterwards. Two of them led to the narrow fit and to a finding, and the last
+# four were chosen after that.
+_LATER = [
     Table("nycflights13/flights", "air_time", "distance hour origin", NORMAL),
     Table("AER/HousePrices", "price", "lotsize bedrooms bathrooms aircon prefer", GAMMA),
     Table("carData/SLID", "wages", "education age sex language", LOG),
@@ -64,8 +65,13 @@ HELD_OUT = [
     Table("datasets/InsectSprays", "count", "spray", POISSON),
     Table("datasets/ChickWeight", "weight", "Time", LOG, "Chick"),
     Table("mlmRev/Exam", "normexam", "standLRT sex", NORMAL, "school"),
+    Table("pscl/bioChemists", "art", "fem mar kid5 ment", NEGATIVE_BINOMIAL),
+    Table("MASS/Boston", "medv", "rm lstat ptratio chas", GAMMA),
+    Table("COUNT/azprocedure", "los", "procedure sex age75 admit", NEGATIVE_BINOMIAL),
+    Table("nlme/Orthodont", "distance", "age Sex", NORMAL, "Subject"),
 ]
-TABLES = DEVELOPMENT + HELD_OUT
+TABLES = _FIRST + _LATER
+HELD_OUT = [table for table in _LATER if table.source not in ("MASS/quine", "mlmRev/Exam")]
 
 
 class Data(NamedTuple):

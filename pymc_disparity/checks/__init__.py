@@ -11,6 +11,7 @@ from pymc_disparity.checks.divergences import check_divergences
 from pymc_disparity.checks.effects import check_effects
 from pymc_disparity.checks.findings import Finding
 from pymc_disparity.checks.modes import check_modes
+from pymc_disparity.checks.pull import check_hidden
 from pymc_disparity.checks.values import check_values
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch, search_modes
@@ -93,7 +94,10 @@ def findings_of(
     # A collapse has no modes to speak of.
     if search is None or any(finding.kind == "ties" for finding in findings):
         return findings
-    return [*findings, *check_modes(replace(many, model=sampled), search)]
+    many = replace(many, model=sampled)
+    if search.modes and not any(finding.kind == "pull" for finding in findings):
+        findings += check_hidden(many, search)
+    return [*findings, *check_modes(many, search)]
 
 
 def _in_order(sampled: pm.Model, model: pm.Model) -> list[Term]:

@@ -14,6 +14,8 @@ from scipy import special
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, leaving_out
 from pymc_disparity.inputs.probe import parents
+from pymc_disparity.modes.aside import hidden_at_best
+from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.posterior.aside import SET_ASIDE
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
 from pymc_disparity.terms import Term, terms_of
@@ -58,6 +60,19 @@ def check_pull(draws: Draws, term: Term, rows: Array, gross: bool) -> Iterator[F
             f"{names[worst]} {'down' if shifts[worst] > 0 else 'up'} by about "
             f"{abs(shifts[worst]):.2g} posterior standard deviations, so its interval may not "
             f"cover. {_remedy(draws, term, rows, gross)}",
+        ).about(rows)
+
+
+def check_hidden(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
+    """Yield a finding for each term whose tail has stretched to take in gross errors."""
+    hidden = hidden_at_best(search)
+    for term in (term for term in search.terms if term.name in hidden):
+        rows = hidden[term.name]
+        yield Finding(
+            "pull",
+            term.name,
+            f"{term.name!r}: {rows.size} values are gross errors by a fit to the others, and this "
+            f"fit has stretched its tail to take them in. {_remedy(draws, term, rows, True)}",
         ).about(rows)
 
 

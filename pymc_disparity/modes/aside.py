@@ -5,6 +5,7 @@ are judged afresh, until the set stands.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.terms.aside import Aside, model_without
 from pymc_disparity.terms.gross import GROSS, can_set_aside, gross_rows, remoteness
+from pymc_disparity.terms.narrow import hidden_errors
 
 MOST_ROUNDS = 10
 
@@ -30,19 +32,20 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
 
     A row stays if a rival mode keeps it, or one at the vectors that the user has ``chosen``.
     """
-    rivals = [*declared.rivals(), *chosen]
-    doubtful = _kept_at(declared, rivals)
     history = [Cleaned({}, declared)]
-    if others := declared.rivals():
-        vectors = [declared.modes[0].optimum.vector, *others]
-        found = [count_of(_judged(declared, vector, rare_only=True)) for vector in vectors]
-        if may_be_wide(found[0], found[1:]):
-            return history[0]
+    hidden = {} if chosen else hidden_at_best(declared)
+    # A narrow fit that stands by itself settles any doubt between the modes.
+    rivals = [] if hidden else [*declared.rivals(), *chosen]
+    if not hidden and _is_in_doubt(declared):
+        return history[0]
+    doubtful = _kept_at(declared, rivals)
     for _ in range(MOST_ROUNDS):
-        last = history[-1]
-        gross = _judged(declared, last.search.modes[0].optimum.vector, rare_only=len(history) > 1)
+        last, first = history[-1], len(history) == 1
+        gross = _judged(declared, last.search.modes[0].optimum.vector, rare_only=not first)
         gross = {name: np.setdiff1d(rows, doubtful[name]) for name, rows in gross.items()}
         aside = {name: rows for name, rows in gross.items() if rows.size}
+        if first:
+            aside |= hidden
         repeats = [i for i, earlier in enumerate(history) if _same(earlier.aside, aside)]
         if repeats:
             return min(history[repeats[0] :], key=lambda cleaned: count_of(cleaned.aside))
@@ -51,7 +54,7 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
         except ValueError:  # the other rows make no term
             return last
         starts = [last.search.modes[0].optimum]
-        if len(history) == 1:
+        if first:
             # Without the errors, a fit that keeps the good rows' whole tail may be the better one.
             starts.append(declared.ordinary_without(aside))
         for start in starts:
@@ -62,6 +65,31 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
             return last
         history.append(Cleaned(aside, search))
     return history[-1]
+
+
+@np.errstate(all="ignore")
+def hidden_at_best(search: ModeSearch) -> Aside:
+    """Return the errors of each term that the best mode has taken into its tail."""
+    model, hidden = search.parameters.model, {}
+    for index, residuals in enumerate(search.residuals(search.modes[0].optimum.vector)):
+        term = search.terms[index]
+        rows = hidden_errors(model, term, residuals, partial(_refitted, search, index))
+        if rows.size:
+            hidden[term.name] = rows
+    return hidden
+
+
+def _refitted(search: ModeSearch, index: int, rows: Array) -> Array:
+    vector = search.ordinary_without({search.terms[index].name: rows}).vector
+    return search.residuals(vector)[index]
+
+
+def _is_in_doubt(declared: ModeSearch) -> bool:
+    if not (rivals := declared.rivals()):
+        return False
+    vectors = [declared.modes[0].optimum.vector, *rivals]
+    best, *others = (count_of(_judged(declared, vector, rare_only=True)) for vector in vectors)
+    return may_be_wide(best, others)
 
 
 def count_of(aside: Aside) -> int:

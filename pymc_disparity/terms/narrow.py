@@ -1,0 +1,52 @@
+"""Errors that a free shape has taken into its tail.
+
+Under a skewed or heavy-tailed family, a wide fit that keeps a cluster of errors can be the best
+mode, or the only one. They show at a narrow fit to the other rows, which finds them all gross.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pymc as pm
+
+from pymc_disparity._graph import Array
+from pymc_disparity.families.distances import distances
+from pymc_disparity.terms.gross import can_set_aside, gross_rows
+from pymc_disparity.terms.term import Term, has_free_scale
+
+# The narrow fit begins without this share of the rows, chosen so many times.
+_TRIMMED, _TRIMMINGS = 0.35, 3
+_MOST_ROUNDS = 20
+# It counts if it finds so many more errors than the wide fit does, and this share of the rows.
+_FEWEST, _SHARE = 5, 0.04
+
+
+def hidden_errors(
+    model: pm.Model, term: Term, residuals: Array, refit: Callable[[Array], Array]
+) -> Array:
+    """Return the gross rows of a narrow fit, if they are many more than those of a given one.
+
+    ``residuals`` are the given fit's scores and spreads, (2, values). ``refit`` returns those of
+    the ordinary fit without the rows at some flat positions.
+    """
+    positions = term.rows(model)
+    none, fewest = positions[:0], max(_FEWEST, _SHARE * np.unique(positions).size)
+    if term.latent or not can_set_aside(term) or not has_free_scale(model, term.law):
+        return none
+    if distances(term.law, term.values) is None:
+        return none
+    known = gross_rows(model, term, residuals[0][None], residuals[1][None])
+    # Trim the side on which the farthest lie: a wide fit leaves the good rows on the other.
+    side = np.sign(np.quantile(np.nan_to_num(residuals[1]), [0.02, 0.98]).sum())
+    for _ in range(_TRIMMINGS):
+        sizes = side * np.nan_to_num(residuals[1])
+        rows = np.union1d(known, positions[sizes > np.quantile(sizes, 1 - _TRIMMED)])
+        residuals = refit(rows)
+    for _ in range(_MOST_ROUNDS):
+        gross = gross_rows(model, term, residuals[0][None], residuals[1][None])
+        if np.setdiff1d(gross, known).size < fewest:
+            break
+        if np.array_equal(gross, rows):
+            return gross
+        rows, residuals = gross, refit(gross)
+    return none
