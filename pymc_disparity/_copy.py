@@ -100,6 +100,10 @@ class ModelCopy:
             model.potentials,
         ):
             variables.sort(key=lambda variable: position.get(variable.name, len(position)))
+        # The same free variables keep their order, so that a flat vector means the same in both.
+        names = [rv.name for rv in source.free_RVs]
+        if {rv.name for rv in model.free_RVs} == set(names):
+            model.free_RVs.sort(key=lambda rv: names.index(rv.name))
         # Terms give their model its own version of these methods.
         for name in ("str_repr", "_repr_latex_", "logp"):
             if isinstance(own := getattr(source, name, None), partial):

@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 
 import pymc_disparity as disp
 from benchmarks.structures.designs import DESIGNS
+from pymc_disparity.terms import terms_of
+from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.settle import settled
 
 SHORT = {"chains": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
@@ -36,6 +38,7 @@ def test_a_fit_finds_the_truth_and_serves_every_diagnostic(name):
         assert abs(draws.mean() - truth) < 3.5 * draws.std(), parameter
     weights = disp.outlier_weights(idata, model)[design.swapped]
     assert float((weights < 0.5).mean()) == pytest.approx(0.1, abs=0.05)
+    assert "aside:" not in idata.posterior.attrs["disparity_findings"]
     scores = disp.loo(idata, model, var_name="y")
     assert scores.n_data_points > 0.9 * weights.size
     assert disp.plot_density(idata, model, ax=Figure().add_subplot()).lines
@@ -54,6 +57,15 @@ def test_the_twin_is_the_ordinary_model_and_metropolis_moves(name, interpreted):
         for _ in range(10):
             moved, _ = step.step(moved)
         assert any((moved[key] != x).any() for key, x in start.items())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_vector_means_the_same_once_values_are_set_aside(name):
+    design, _, model = built(name)
+    [term] = (term for term in terms_of(model) if term.name == design.swapped)
+    without = model_without(model, {term.name: term.rows(model)[5:6]})
+    assert without is not model
+    assert [x.name for x in without.value_vars] == [x.name for x in model.value_vars]
 
 
 def test_hand_written_offsets_are_settled_or_named(interpreted):
