@@ -101,6 +101,10 @@ def _has_collapsed(term: Term, scores: Array, kept: Array) -> bool:
     """Return whether the fit keeps nothing but ties, so that all else merely seems far."""
     if np.count_nonzero(kept) < _FEWEST_KEPT:
         return True
-    if term.law.discrete:
-        return np.unique(evaluate([term.values])[0][kept]).size == 1
+    if not term.latent and term.layout.axis is None:
+        # At a scale of nearly zero, the scores of ties are rounding errors of any size.
+        values = evaluate([term.values])[0]
+        tied = np.unique(values[kept]).size == 1 < np.unique(values).size
+        if tied or term.law.discrete:
+            return tied
     return bool(np.ptp(np.quantile(scores[kept], [0.1, 0.9])) < _TIED_SPAN)
