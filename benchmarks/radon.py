@@ -55,7 +55,7 @@ def main() -> None:
         robust = disp.robustify(model_of(houses, np.ones(len(houses), dtype=bool)), swapped)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", disp.DisparityWarning)
-            idata = disp.sample(robust, random_seed=seed, **options)
+            idata = disp.sample(robust, random_seed=seed, set_aside=False, **options)
         weights, rhat = disp.outlier_weights(idata, robust), az.rhat(idata)
         discarded = np.flatnonzero(weights["y"] < 0.5) if "y" in swapped else ()
         row = {"swapped": " ".join(swapped), "seed": seed, "discarded": len(discarded)}

@@ -39,6 +39,7 @@ def fit(case: Case, rng: np.random.Generator) -> list[dict[str, Any]]:
             chains=CHAINS,
             cores=1,
             model=model,
+            set_aside=False,
             nuts_sampler="pymc",
             random_seed=rng,
             quiet=True,
