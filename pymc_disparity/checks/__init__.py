@@ -17,11 +17,10 @@ from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.aside import recorded_aside
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.posterior.lookup import declared_fit_of, require_terms
+from pymc_disparity.posterior.lookup import declared_fit_of, one_term, require_terms
 from pymc_disparity.posterior.provenance import warn_of_other_data
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.aside import model_without
-from pymc_disparity.terms.term import Term
 
 # Enough draws to show each chain's range.
 _RANGE_DRAWS = 1000
@@ -87,7 +86,8 @@ def findings_of(
     parameters = None
     if search is not None:
         parameters = search.parameters if sampled is model else Parameters(model)
-    for term, own in zip(terms_of(model), _in_order(sampled, model), strict=True):
+    for term in terms_of(model):
+        own = one_term(sampled, term.name)
         findings += check_values(idata, model, term, parameters, sampled, own)
         findings += check_effects(many, term)
         findings += check_divergences(idata, many, term)
@@ -98,8 +98,3 @@ def findings_of(
     if search.modes and not any(finding.kind == "pull" for finding in findings):
         findings += check_hidden(many, search)
     return [*findings, *check_modes(many, search)]
-
-
-def _in_order(sampled: pm.Model, model: pm.Model) -> list[Term]:
-    terms = {term.name: term for term in terms_of(sampled)}
-    return [terms[term.name] for term in terms_of(model)]

@@ -26,7 +26,7 @@ _OUTLYING, _NEARER = 4.0, 1 / 3
 
 def check_levels(draws: Draws, parameters: Parameters, term: Term, far: Array) -> Iterator[Finding]:
     """Yield findings for the levels and groups in doubt, given which values are far."""
-    if not far.any():
+    if term.latent or not far.any():
         return
     vectors = np.concatenate(draws.stack([parameters.vector_graph])[0])
     spreads = np.where(np.ptp(vectors, axis=0) > 0, vectors.std(axis=0), 1.0)
@@ -69,7 +69,7 @@ def _check_groups(
             outlying = abs(offsets) > _OUTLYING * spread
             typical[own] -= outlying * offsets
             names += [repr(rv.name)] * bool(outlying.any())
-    if term.latent or not names:
+    if not names:
         return
     scores = Evaluator(parameters.inputs, parameters.express([term.scores]))
     now, then = (abs(scores(*parameters.split(x))[0]) for x in (vector, typical))

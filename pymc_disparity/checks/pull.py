@@ -18,7 +18,8 @@ from pymc_disparity.modes.aside import hidden_at_best
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.posterior.aside import SET_ASIDE
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
-from pymc_disparity.terms import Term, terms_of
+from pymc_disparity.posterior.lookup import one_term
+from pymc_disparity.terms import Term
 from pymc_disparity.terms.aside import model_without
 
 # A bias of so many sds takes the coverage of a 95% interval down to 91%.
@@ -39,7 +40,7 @@ def check_pull(draws: Draws, term: Term, rows: Array, gross: bool) -> Iterator[F
         cleaned = model_without(model, {term.name: rows})
     except ValueError:  # the other rows make no term
         return
-    [without] = (other for other in terms_of(cleaned) if other.name == term.name)
+    without = one_term(cleaned, term.name)
     changes = replace(draws, model=cleaned).stack([without.logp])[0] - draws.stack([term.logp])[0]
     names, scores = _standardised(
         draws, parents(model, [term.dist]) if term.latent else model.free_RVs

@@ -12,13 +12,12 @@ import pymc as pm
 import xarray as xr
 
 from pymc_disparity._compat.results import group_of, set_group
-from pymc_disparity._graph import Array
 from pymc_disparity.posterior.draws import Draws, posterior_of
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.provenance import changed_data
 from pymc_disparity.terms.aside import Aside
 from pymc_disparity.terms.gross import can_set_aside, gross_rows, residuals_of
-from pymc_disparity.terms.term import Term, terms_of
+from pymc_disparity.terms.term import terms_of
 
 # The attribute holds JSON, as in {"y": [3, 17]}. netCDF limits the size of one that is an array.
 SET_ASIDE = "disparity_set_aside"
@@ -63,14 +62,10 @@ def recorded_aside(idata: Any, model: pm.Model) -> Aside:
 
 def gross_at_draws(idata: Any, model: pm.Model) -> Aside:
     """Return the units of each term that are gross errors, judged at the draws."""
-    gross = {
-        term.name: gross_rows(model, term, *residuals_at_draws(idata, model, term))
-        for term in filter(can_set_aside, terms_of(model))
-    }
-    return {name: rows for name, rows in gross.items() if rows.size}
-
-
-def residuals_at_draws(idata: Any, model: pm.Model, term: Term) -> list[Array]:
-    """Return a term's normal scores and distances in spreads, each (draws, values)."""
-    draws = Draws.for_term(idata, model, term)
-    return [np.concatenate(chains) for chains in draws.stack(residuals_of(term))]
+    aside = {}
+    for term in filter(can_set_aside, terms_of(model)):
+        scores, spreads = Draws.for_term(idata, model, term).stack(residuals_of(term))
+        rows = gross_rows(model, term, np.concatenate(scores), np.concatenate(spreads))
+        if rows.size:
+            aside[term.name] = rows
+    return aside
