@@ -10,33 +10,15 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import special
 
 import pymc_disparity as disp
 from benchmarks.harness import Job, LogDensity, argument_parser, laplace_posterior, run, save_table
 from pymc_disparity.checks.curves import Counts, weigh_flips
 from pymc_disparity.checks.flips import has_flips, is_pulled
+from scenarios.labels import simulate
 
 SLOPES, SIZES = (1.0, 3.0, 6.0), (100, 300, 1000, 3000)
 REPLICATIONS = {"clean": 200, "far": 50, "far, one side": 50, "flips": 50, "lapses": 50}
-
-
-def simulate(
-    rng: np.random.Generator, labels: str, slope: float, n: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return x and y. Far rows are 3% of all, 4 to 6 sds out, and have the unlikely label."""
-    x = rng.normal(size=n)
-    y = rng.random(n) < special.expit(slope * x)
-    if labels.startswith("far"):
-        count = round(0.03 * n)
-        sides = rng.choice([-1, 1], count) if labels == "far" else 1
-        x[:count] = sides * rng.uniform(4, 6, count)
-        y[:count] = x[:count] < 0
-    elif labels == "flips":
-        y ^= rng.random(n) < 0.05
-    elif labels == "lapses":
-        y &= rng.random(n) > 0.1
-    return x, y.astype(np.int64)
 
 
 @cache

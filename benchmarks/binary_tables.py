@@ -14,6 +14,7 @@ import xarray as xr
 import pymc_disparity as disp
 from benchmarks.harness import save_table
 from pymc_disparity.checks import findings_of
+from pymc_disparity.checks.findings import warnings_among
 from pymc_disparity.modes.aside import without_gross_errors
 from pymc_disparity.modes.search import search_modes
 
@@ -78,7 +79,7 @@ def fitted(table: Table) -> dict:
         values = np.array([[point[name] for point in points]])
         own_dims = [f"{name}_{axis}" for axis in range(values.ndim - 2)]
         posterior[name] = ("chain", "draw", *own_dims), values
-    findings = findings_of(posterior, model, search, search.parameters.model)
+    findings = warnings_among(findings_of(posterior, model, search, search.parameters.model))
     return {"table": table.name, "findings": " ".join(f.kind for f in findings) or "none"}
 
 

@@ -34,11 +34,8 @@ fits["NED"] = disp.sample(model=robust, **settings)
 for name, idata in fits.items():
     print(f"\n{name}\n{az.summary(idata)}")
 
-weights = disp.outlier_weights(fits["NED"], model=robust)["y"].to_numpy()
-print(
-    "\nLowest weights:",
-    {int(light[i]): round(float(weights[i]), 2) for i in np.argsort(weights)[:3]},
-)
+rows = disp.outliers(fits["NED"], robust)
+print(f"\nOutliers\n{rows.query('probability > 0.5')}")
 
 figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
 axes.hist(light, bins=np.arange(-45.5, 45, 3), density=True, color="0.85", label="measurements")

@@ -18,7 +18,9 @@ def set_up():
     """Keep outputs short: no sampler log, and warnings without their file names."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"
-    warnings.filterwarnings("ignore", "IProgress not found|PyTensor could not link")
+    warnings.filterwarnings(
+        "ignore", "IProgress not found|install .ipywidgets|PyTensor could not link"
+    )
     warnings.filterwarnings("ignore", module="bambi|formulae")
     logging.getLogger("bambi").setLevel(logging.CRITICAL)
     pd.set_option("display.precision", 3, "display.max_rows", 100, "display.width", 200)

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -12,8 +13,22 @@ class DisparityWarning(UserWarning):
     """Something about a disparity term, or a fit with one, that may make the posterior wrong."""
 
 
+_issued: ContextVar[list[str]] = ContextVar("issued")
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Yield a list that gets the message of each warning in the block, even one filtered out."""
+    token = _issued.set([])
+    try:
+        yield _issued.get()
+    finally:
+        _issued.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a ``DisparityWarning`` that points at the caller's own line."""
+    _issued.get([]).append(message)
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.tensor.variable import TensorVariable
+from pymc.distributions.shape_utils import Dims, Shape
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity._graph import has_dims
 from pymc_disparity._warnings import naming, warn
@@ -24,20 +25,20 @@ def Potential(
     dist: TensorVariable,
     kind: Kind = "ned",
     *,
-    observed: Any = None,
-    weights: Any = None,
+    observed: TensorLike | None = None,
+    weights: TensorLike | None = None,
     joint: int | str | None = None,
-    groups: Any = None,
-    covariates: Any = None,
+    groups: TensorLike | None = None,
+    covariates: TensorLike | None = None,
     form: str = "auto",
     calibrated: bool = True,
     bandwidth: Bandwidth = "auto",
     quadrature: str = "auto",
     nodes: int | None = None,
     random_seed: Seed = None,
-    dims: Any = None,
-    shape: Any = None,
-    initval: Any = None,
+    dims: Dims | None = None,
+    shape: Shape | None = None,
+    initval: TensorLike | str | None = None,
     model: pm.Model | None = None,
 ) -> TensorVariable:
     r"""Add a term that stands in for the log density of ``dist`` and resists outliers.
@@ -116,7 +117,38 @@ def Potential(
     >>> model.potentials
     [y]
     """
-    return _declare(**locals())
+    with naming(name):
+        model = pm.modelcontext(model)
+        if not isinstance(model, pm.Model):
+            raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
+        options = Options(
+            kind=kind,
+            weights=weights,
+            joint=joint,
+            groups=groups,
+            covariates=covariates,
+            form=form,
+            calibrated=calibrated,
+            bandwidth=bandwidth,
+            quadrature=quadrature,
+            nodes=nodes,
+            random_seed=random_seed,
+        )
+        if observed is not None and initval is not None:
+            raise ValueError("initval cannot be set together with observed; leave it out")
+        if has_dims(dist):
+            dims, dist = dims or dist.type.dims, positional(dist)
+        if has_dims(observed):
+            observed, dims = _in_order_of(dims, observed)
+    place = Place(model, name, dims, shape)
+    if observed is not None:
+        return observe(place, dist, options, observed)
+    if is_distribution(dist) and is_zero_sum(dist):
+        return zero_sum_effects(place, dist, options, initval)
+    variable, dims = latent_variable(place, dist, options)
+    with naming(name):
+        checked = check_initval(model, variable, initval)
+    return model.register_rv(variable, name, dims=dims, initval=checked)
 
 
 @naming_options
@@ -124,20 +156,20 @@ def Hellinger(
     name: str,
     dist: TensorVariable,
     *,
-    observed: Any = None,
-    weights: Any = None,
+    observed: TensorLike | None = None,
+    weights: TensorLike | None = None,
     joint: int | str | None = None,
-    groups: Any = None,
-    covariates: Any = None,
+    groups: TensorLike | None = None,
+    covariates: TensorLike | None = None,
     form: str = "auto",
     calibrated: bool = True,
     bandwidth: Bandwidth = "auto",
     quadrature: str = "auto",
     nodes: int | None = None,
     random_seed: Seed = None,
-    dims: Any = None,
-    shape: Any = None,
-    initval: Any = None,
+    dims: Dims | None = None,
+    shape: Shape | None = None,
+    initval: TensorLike | str | None = None,
     model: pm.Model | None = None,
 ) -> TensorVariable:
     r"""Add a Hellinger term, :math:`D = 4 - 4\int\sqrt{fg}`, in place of the density of ``dist``.
@@ -154,7 +186,26 @@ def Hellinger(
     >>> model.potentials
     [y]
     """
-    return _declare(kind="hellinger", **locals())
+    return Potential(
+        name,
+        dist,
+        "hellinger",
+        observed=observed,
+        weights=weights,
+        joint=joint,
+        groups=groups,
+        covariates=covariates,
+        form=form,
+        calibrated=calibrated,
+        bandwidth=bandwidth,
+        quadrature=quadrature,
+        nodes=nodes,
+        random_seed=random_seed,
+        dims=dims,
+        shape=shape,
+        initval=initval,
+        model=model,
+    )
 
 
 @naming_options
@@ -162,20 +213,20 @@ def NED(
     name: str,
     dist: TensorVariable,
     *,
-    observed: Any = None,
-    weights: Any = None,
+    observed: TensorLike | None = None,
+    weights: TensorLike | None = None,
     joint: int | str | None = None,
-    groups: Any = None,
-    covariates: Any = None,
+    groups: TensorLike | None = None,
+    covariates: TensorLike | None = None,
     form: str = "auto",
     calibrated: bool = True,
     bandwidth: Bandwidth = "auto",
     quadrature: str = "auto",
     nodes: int | None = None,
     random_seed: Seed = None,
-    dims: Any = None,
-    shape: Any = None,
-    initval: Any = None,
+    dims: Dims | None = None,
+    shape: Shape | None = None,
+    initval: TensorLike | str | None = None,
     model: pm.Model | None = None,
 ) -> TensorVariable:
     r"""Add a negative exponential term, :math:`D = \int (e^{1 - g/f} - 1) f`, for ``dist``.
@@ -195,45 +246,37 @@ def NED(
     >>> [rv.name for rv in model.free_RVs]
     ['tau', 'effect']
     """
-    return _declare(kind="ned", **locals())
+    return Potential(
+        name,
+        dist,
+        "ned",
+        observed=observed,
+        weights=weights,
+        joint=joint,
+        groups=groups,
+        covariates=covariates,
+        form=form,
+        calibrated=calibrated,
+        bandwidth=bandwidth,
+        quadrature=quadrature,
+        nodes=nodes,
+        random_seed=random_seed,
+        dims=dims,
+        shape=shape,
+        initval=initval,
+        model=model,
+    )
 
 
-def _declare(
-    name: str,
-    dist: TensorVariable,
-    observed: Any,
-    dims: Any,
-    shape: Any,
-    initval: Any,
-    model: Any,
-    **options: Any,
-) -> TensorVariable:
-    with naming(name):
-        model = pm.modelcontext(model)
-        if not isinstance(model, pm.Model):
-            raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
-        parsed = Options(**options)
-        if observed is not None and initval is not None:
-            raise ValueError("initval cannot be set together with observed; leave it out")
-        if has_dims(dist):
-            dims, dist = dims or dist.type.dims, positional(dist)
-        if has_dims(observed):
-            dims = dims or observed.type.dims
-            observed = observed.transpose(*np.atleast_1d(dims).tolist())
-    place = Place(model, name, dims, shape)
-    if observed is not None:
-        return observe(place, dist, parsed, observed)
-    if is_distribution(dist) and is_zero_sum(dist):
-        return zero_sum_effects(place, dist, parsed, initval)
-    variable, dims = latent_variable(place, dist, parsed)
-    with naming(name):
-        initval = check_initval(model, variable, initval)
-    return model.register_rv(variable, name, dims=dims, initval=initval)
+def _in_order_of(dims: Dims | None, observed: Any) -> tuple[TensorLike, Dims]:
+    """Return data of ``pymc.dims`` transposed to these dims, or to their own, and those dims."""
+    dims = dims or observed.type.dims
+    return observed.transpose(*np.atleast_1d(dims).tolist()), dims
 
 
 def disparity(
     dist: TensorVariable,
-    values: Any,
+    values: TensorLike,
     kind: Kind = "ned",
     *,
     bandwidth: str | float = "auto",
@@ -274,7 +317,13 @@ def disparity(
     """
     with naming("disparity"):
         options = Options(
-            kind, None, None, "density", calibrated, bandwidth, quadrature, nodes, random_seed
+            kind=kind,
+            form="density",
+            calibrated=calibrated,
+            bandwidth=bandwidth,
+            quadrature=quadrature,
+            nodes=nodes,
+            random_seed=random_seed,
         )
         inputs = read_iid(dist, options, values)
         check_design(inputs)

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.variable import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity._compat import MODEL
 from pymc_disparity._compat.bambi import backend_model, centred_intercepts, is_bambi
@@ -30,11 +30,14 @@ from pymc_disparity.terms.censoring import censoring_by_hand
 from pymc_disparity.terms.declare import latent_variable, observe, zero_sum_effects
 from pymc_disparity.terms.latent import LatentTerm, unwrap_transform, wrap_transform
 from pymc_disparity.terms.mixing import pooled_offsets
-from pymc_disparity.terms.observed import StandIn
+from pymc_disparity.terms.observed import StandIn, stand_in
 from pymc_disparity.terms.ordinary import observe_ordinarily
 from pymc_disparity.terms.settle import settled
 from pymc_disparity.terms.term import UNCENTRED, terms_of
 from pymc_disparity.terms.weighted import unweighted
+
+if TYPE_CHECKING:
+    import bambi as bmb
 
 # A bandwidth needs only rough posterior means.
 _PILOT_DRAWS = 300
@@ -46,10 +49,10 @@ def robustify(
     var_names: str | TensorVariable | Sequence[str | TensorVariable],
     kind: Kind = "ned",
     *,
-    weights: Any = None,
+    weights: TensorLike | None = None,
     joint: int | str | None = None,
-    groups: Any = None,
-    covariates: Any = None,
+    groups: TensorLike | None = None,
+    covariates: TensorLike | None = None,
     form: str = "auto",
     calibrated: bool = True,
     bandwidth: Bandwidth = "auto",
@@ -103,25 +106,25 @@ def robustify(
     if not names:
         raise ValueError("var_names is empty; name the variables whose terms are to be swapped")
     variables = [_find(model, name) for name in names]
-    with naming(variables[0].name):
+    with naming(str(variables[0].name)):
         parsed = Options(
-            kind,
-            groups,
-            covariates,
-            form,
-            calibrated,
-            bandwidth,
-            quadrature,
-            nodes,
-            random_seed,
-            weights,
-            joint,
+            kind=kind,
+            weights=weights,
+            joint=joint,
+            groups=groups,
+            covariates=covariates,
+            form=form,
+            calibrated=calibrated,
+            bandwidth=bandwidth,
+            quadrature=quadrature,
+            nodes=nodes,
+            random_seed=random_seed,
         )
         if all(variable in model.free_RVs for variable in variables):
             parsed.refuse("weights", because="they count observations, and none is named")
     pilot = cache(partial(_ordinary_means, model, parsed.random_seed))
     swap = partial(_to_term, parsed, pilot)
-    swaps: dict[Any, Swap] = {}
+    swaps: dict[TensorVariable, Swap] = {}
     for variable in variables:
         if (whole := rejoin(model, variable)) is None:
             swaps[variable] = swap
@@ -130,11 +133,13 @@ def robustify(
             swaps[whole.variable] = partial(_to_term, parsed, pilot, whole=whole)
     robust = settled(ModelCopy(model, swaps).run())
     adapt_to_dims(robust)
-    for term in (term for term in terms_of(robust) if term.name in {v.name for v in variables}):
-        for message in filter(
-            None, [censoring_by_hand(robust, term), pooled_offsets(robust, term)]
-        ):
-            warn(message)
+    swapped = {variable.name for variable in variables}
+    for term in terms_of(robust):
+        if term.name not in swapped:
+            continue
+        for message in (censoring_by_hand(robust, term), pooled_offsets(robust, term)):
+            if message is not None:
+                warn(message)
     return robust
 
 
@@ -164,16 +169,21 @@ def unrobustify(model: pm.Model) -> pm.Model:
     ['y']
     """
     model = _pymc_model(model)
-    swaps: dict[Any, Swap] = {v: _to_ordinary for v in model.named_vars.values() if is_term(v)}
-    for term in (term for term in terms_of(model) if term.description.zero_sum):
-        swaps |= {term.variable: _left_out, model[term.name]: partial(_to_zero_sum, term.variable)}
+    swaps: dict[TensorVariable, Swap] = {
+        v: _to_ordinary for v in model.named_vars.values() if is_term(v)
+    }
+    for term in terms_of(model):
+        if term.description.zero_sum:
+            swaps[term.variable] = _left_out
+            swaps[model[term.name]] = partial(_to_zero_sum, term.variable)
     for variable in ancestors([*model.named_vars.values(), *model.dim_lengths.values()]):
         if variable.owner and isinstance(variable.owner.op, StandIn):
-            swaps[variable] = _to_variable
+            swaps[cast(TensorVariable, variable)] = _to_variable
     return ModelCopy(model, swaps).run()
 
 
-def _pymc_model(model: Any) -> pm.Model:
+def _pymc_model(model: "pm.Model | bmb.Model") -> pm.Model:
+    """Return the model, or the PyMC model of a Bambi one; refuse anything else."""
     if is_bambi(model):
         model = backend_model(model)
     if not isinstance(model, MODEL):
@@ -183,8 +193,9 @@ def _pymc_model(model: Any) -> pm.Model:
     return model
 
 
-def _find(model: pm.Model, name: str | TensorVariable) -> TensorVariable:
-    name = getattr(name, "name", name)
+def _find(model: pm.Model, wanted: str | TensorVariable) -> TensorVariable:
+    """Return the random variable of this name, whose density can be swapped."""
+    name = getattr(wanted, "name", wanted)
     full_name = name if name in model.named_vars else model.name_for(str(name))
     variable = model.named_vars.get(full_name)
     if variable is not None and is_term(model.named_vars.get(full_name + UNCENTRED, variable)):
@@ -207,48 +218,69 @@ def _to_term(
     clone: TensorVariable,
     whole: Whole | None = None,
 ) -> TensorVariable:
-    source, name = copy.source, original.name
+    """Swap a variable for a term. ``whole`` rejoins one that PyMC split to impute part of it."""
+    source, name = copy.source, str(original.name)
     with naming(name):
         dist = positional(clone) if whole is None else copy.clone(whole.dist)
-    arrays = {key: copy.clone(getattr(options, key)) for key in ("groups", "covariates", "weights")}
-    own, place = (
-        replace(options, **arrays),
-        Place(copy.model, name, copy.dims(original), sized=True),
+    options = replace(
+        options,
+        groups=copy.clone(options.groups),
+        covariates=copy.clone(options.covariates),
+        weights=copy.clone(options.weights),
     )
+    place = Place(copy.model, name, copy.dims(original), sized=True)
     if original in source.free_RVs:
-        own = replace(own, weights=None)
-        if is_distribution(dist) and is_zero_sum(dist):
-            initval = copy.clone(source.rvs_to_initial_values[original])
-            return like(original, zero_sum_effects(place, dist, own, initval, pilot))
-        variable = latent_variable(place, dist, own, pilot)[0]
-        if not has_dims(original):
-            return copy.add_free(
-                original, variable, wrap_transform(source.rvs_to_transforms[original])
-            )
-        initval = plain(copy.clone(source.rvs_to_initial_values[original]))
-        transform = transform_of(source, original)
-        registered = copy.model.register_rv(
-            variable, name, dims=place.dims, initval=initval, default_transform=transform
-        )
-        return like(original, registered)
-    data = plain(
-        copy.clone(source.rvs_to_values[original]) if whole is None else pt.constant(whole.data)
-    )
+        return _to_latent_term(replace(options, weights=None), pilot, copy, original, place, dist)
+    if whole is None:
+        data = plain(copy.clone(source.rvs_to_values[original]))
+    else:
+        data = pt.constant(whole.data)
     dist, weights = unweighted(copy.model, dist, data)
     if weights is not None:
-        with naming(name):
-            further = 1.0 if own.weights is None else read_weights(own.weights, weights.shape)
-        own = replace(own, weights=(weights.ravel() * further).reshape(weights.shape))
-    observe(place, dist, own, data, pilot)
-    return like(original, StandIn(name)(data)) if has_dims(original) else StandIn(name)(data)
+        if options.weights is not None:
+            with naming(name):
+                further = read_weights(options.weights, weights.shape)
+            weights = (weights.ravel() * further).reshape(weights.shape)
+        options = replace(options, weights=weights)
+    observe(place, dist, options, data, pilot)
+    marked = stand_in(name, data)
+    return like(original, marked) if has_dims(original) else marked
+
+
+def _to_latent_term(
+    options: Options,
+    pilot: Pilot,
+    copy: ModelCopy,
+    original: TensorVariable,
+    place: Place,
+    dist: TensorVariable,
+) -> TensorVariable:
+    """Register the term on a free variable, with that variable's transform and initial value."""
+    source = copy.source
+    if is_distribution(dist) and is_zero_sum(dist):
+        initval = copy.clone(source.rvs_to_initial_values[original])
+        return like(original, zero_sum_effects(place, dist, options, initval, pilot))
+    variable, _ = latent_variable(place, dist, options, pilot)
+    if not has_dims(original):
+        return copy.add_free(original, variable, wrap_transform(source.rvs_to_transforms[original]))
+    registered = copy.model.register_rv(
+        variable,
+        place.name,
+        dims=place.dims,
+        initval=plain(copy.clone(source.rvs_to_initial_values[original])),
+        default_transform=transform_of(source, original),
+    )
+    return like(original, registered)
 
 
 def _left_out(copy: ModelCopy, original: TensorVariable, clone: TensorVariable) -> TensorVariable:
+    """Register nothing, so that the variable is not in the copy."""
     return clone
 
 
 def _to_ordinary(copy: ModelCopy, original: TensorVariable, term: TensorVariable) -> TensorVariable:
-    node, source, name = term.owner, copy.source, original.name
+    """Swap a term for its own distribution."""
+    node, source, name = term.owner, copy.source, str(original.name)
     if original in source.observed_RVs:
         data = copy.clone(source.rvs_to_values[original])
         return copy.model.register_rv(node.inputs[0], name, observed=data, dims=copy.dims(original))
@@ -265,12 +297,16 @@ def _to_ordinary(copy: ModelCopy, original: TensorVariable, term: TensorVariable
     return term
 
 
-def _to_zero_sum(effects: TensorVariable, copy: ModelCopy, original: Any, clone: Any) -> Any:
+def _to_zero_sum(
+    effects: TensorVariable, copy: ModelCopy, original: TensorVariable, clone: TensorVariable
+) -> TensorVariable:
+    """Swap centred effects for the zero-sum normal that they stand for."""
     dist = copy.clone(effects.owner.inputs[1])
-    return copy.model.register_rv(dist, original.name, dims=copy.dims(original))
+    return copy.model.register_rv(dist, str(original.name), dims=copy.dims(original))
 
 
 def _to_variable(copy: ModelCopy, original: TensorVariable, data: TensorVariable) -> TensorVariable:
+    """Swap the data that stood in for an observed variable for that variable."""
     name = original.owner.op.term_name
     if name not in copy.source.named_vars:
         return data

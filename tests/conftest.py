@@ -7,7 +7,7 @@ import pytensor
 import pytest
 import xarray as xr
 
-from benchmarks.modes import CASES
+from scenarios.modes import CASES
 
 # Graphs are many small, long-lived objects, which the default thresholds scan over and over.
 gc.set_threshold(200_000, 30, 100)

@@ -119,6 +119,11 @@ def residual_score(kind, u, weights=None, n=None, latent=False, centred=True):
 
 
 def outlier_correction(u, log_jacobian, log_density, n):
-    """What takes far values from the law in 1/|u| to one with this log density."""
+    """What takes far values from the density in 1/|u| to one with this log density."""
     change = log_density + np.log(np.hypot(1, u)) - log_jacobian
     return n**2 / (n**2 + 100**2) * step((abs(u) - 3.5) / 2) * change
+
+
+def outlying_count(values):
+    """The log density of a Poisson count as an outlier."""
+    return -np.log(5 * np.sqrt(1 + np.maximum(values, 0)))

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -22,8 +23,10 @@ LAYERS = [
     "__init__",
     "formulas",
     "plots sampling",
+    "report",
     "checks",
     "modes diagnostics",
+    "prediction",
     "posterior",
     "transform potentials",
     "terms",
@@ -31,6 +34,7 @@ LAYERS = [
     "inputs",
     "families kde",
     "ops",
+    "scoring",
     "disparities",
     "_compat _copy",
     "_graph _warnings datasets",
@@ -43,6 +47,10 @@ DISPATCHERS = {
     "_default_transform",
     "_vectorize_node",
 }
+ASKING_FOR_A_FORM = (
+    r"\bform(\.name)? (==|!=|in|not in) |\bform\.(name|__class__)\b|match [\w.]*\bform\b"
+    r"|\b(isinstance|type|hasattr|getattr)\([\w.]*\bform[,)]|\btakes_\w+_form\("
+)
 
 
 @pytest.fixture(scope="module")
@@ -67,9 +75,45 @@ def test_imports_point_downward(imports):
     assert [(a, b) for a, b in edges if a != b and level[a] >= level[b]] == []
 
 
+def test_the_manual_lists_these_layers_in_this_order():
+    text = (DOCS / "contributing.md").read_text(encoding="utf-8")
+    table = text.partition("| module | job |")[2].partition("\n\n")[0]
+    rows = [re.findall(r"`(\w+)", row.split("|")[1]) for row in table.splitlines()[2:]]
+    assert rows == [parts.split() for parts in LAYERS[1:]]
+
+
+@pytest.mark.parametrize("page", ["method.md", "ablation.md", "contributing.md"])
+def test_the_code_that_the_manual_names_exists(page):
+    text, parts = (DOCS / page).read_text(encoding="utf-8"), " ".join(LAYERS).split()
+    names = [
+        name for name in re.findall(r"`([\w./]+)`", text) if re.split("[./]", name)[0] in parts
+    ]
+    assert len(names) > 3
+    for name in names:
+        if "/" in name or name.endswith(".py"):
+            assert (PACKAGE / name).exists(), name
+        elif "." in name:
+            pkgutil.resolve_name(f"pymc_disparity.{name}")
+
+
 def test_only_the_forms_know_one_from_another(imports):
     named = {name for part, _, name in imports if part != "forms" and name.endswith("Form")}
     assert named == {"Form"}
+
+
+def test_nothing_that_uses_a_form_asks_for_its_name():
+    """Above ``forms/``, code asks a form what it does. ``inputs/`` runs before there is one."""
+    level = {part: row for row, parts in enumerate(LAYERS) for part in parts.split()}
+    offences = []
+    for path in PACKAGE.rglob("*.py"):
+        if level[path.relative_to(PACKAGE).parts[0].removesuffix(".py")] >= level["forms"]:
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Compare | ast.Match | ast.Call | ast.Subscript):
+                text = ast.unparse(node).partition("\n")[0]
+                if re.search(ASKING_FOR_A_FORM, text):
+                    offences.append(f"{path.name}:{node.lineno}: {text}")
+    assert offences == []
 
 
 def test_every_package_that_is_imported_is_declared():

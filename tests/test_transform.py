@@ -12,6 +12,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 import pymc_disparity as disp
+from pymc_disparity._copy import ModelCopy
 from pymc_disparity.terms import terms_of
 
 RNG = np.random.default_rng(0)
@@ -76,6 +77,17 @@ def test_the_rest_of_the_model_survives():
         assert [v.name for v in model.value_vars] == [v.name for v in ordinary.value_vars]
         assert [v.name for v in model.deterministics] == ["mean"]
         np.testing.assert_equal(model.initial_point(), ordinary.initial_point())
+
+
+def test_copies_keep_the_order_of_the_free_variables():
+    with pm.Model() as model:
+        tau = pm.HalfNormal("tau")
+        effects = pm.ZeroSumNormal("z", tau, shape=5)
+        pm.Normal("y", effects[GROUP], pm.HalfNormal("sigma"), observed=Y)
+    robust = disp.robustify(model, ["z", "y"])
+    for copy in (robust, ModelCopy(robust, {}).run()):
+        assert [rv.name for rv in copy.free_RVs] == ["tau", "z_uncentred", "sigma"]
+        assert [rv.name for rv in disp.unrobustify(copy).free_RVs] == ["tau", "z", "sigma"]
 
 
 def test_copies_share_no_data():

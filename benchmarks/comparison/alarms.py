@@ -1,17 +1,14 @@
 """How often ``disp.sample`` warns of NED's fits: ``python -m benchmarks.comparison.alarms``."""
 
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 import pymc_disparity as disp
-from benchmarks.comparison.cells import CELLS, CLEAN, Cell
-from benchmarks.comparison.fits import fit, job
+from benchmarks.comparison.cells import CELLS, CLEAN, SCATTERED, Cell
 from benchmarks.comparison.models import (
     effects_model,
     fixed_data_model,
@@ -19,19 +16,27 @@ from benchmarks.comparison.models import (
     pairs_model,
 )
 from benchmarks.comparison.scores import CELL
-from benchmarks.harness import FitFailed, Posterior, argument_parser, run, save_table
-from pymc_disparity.checks import findings_of
-from pymc_disparity.modes.aside import without_gross_errors
-from pymc_disparity.modes.search import search_modes
+from benchmarks.harness import Job, argument_parser, run, save_table
+from benchmarks.sweep.draws import sample
 
-# Each check searches for modes, which takes a few seconds. Small designs with no far outliers,
-# whose rates have goals, get the larger number.
-REPLICATIONS, MORE = 5, 20
-CHAINS, DRAWS = 2, 200
+# Each fit searches for modes, which takes a second or more. Designs whose errors are near, which
+# have goals, get the most fits; then small clean ones. Large tables and NUTS get the fewest.
+NEAR, SMALL_AND_CLEAN, OTHERS, COSTLY = 20, 10, 2, 1
+
+
+def replications(cell: Cell) -> int:
+    """Return how many data sets of a design are fitted."""
+    if cell.n > 2000 or cell.design in ("random effects", "groups of two"):
+        return COSTLY
+    if cell.errors == CLEAN:
+        return SMALL_AND_CLEAN if cell.n <= 100 else OTHERS
+    if cell.errors.size < 5 or cell.errors.way == SCATTERED:
+        return NEAR if cell.n <= 100 else SMALL_AND_CLEAN
+    return OTHERS
 
 
 def model_of(cell: Cell, data: dict[str, np.ndarray]) -> pm.Model:
-    """Return the model whose posterior `fit` computes."""
+    """Return NED's model of a design."""
     if cell.design == "location-scale":
         return fixed_data_model("NED", data["response"])
     if cell.design == "groups of two":
@@ -44,39 +49,18 @@ def model_of(cell: Cell, data: dict[str, np.ndarray]) -> pm.Model:
     return model
 
 
-def resampled(posterior: Posterior, rng: np.random.Generator) -> xr.Dataset:
-    """Return equally weighted draws, as a sampler that mixes perfectly would."""
-    picks = rng.choice(posterior.weights.size, (CHAINS, DRAWS), p=posterior.weights)
-    draws = {name: values[picks] for name, values in posterior.draws.items()}
-    effects = [draws.pop(name) for name in list(draws) if name.startswith("z[")]
-    dataset = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
-    return (
-        dataset.assign(z=(("chain", "draw", "group"), np.dstack(effects))) if effects else dataset
-    )
-
-
 def replicate(cell: Cell, rng: np.random.Generator) -> list[dict[str, Any]]:
-    """Return the kinds of finding on one simulated data set."""
-    data = cell.simulate(rng)
-    draws = resampled(fit(cell, "NED", data, rng), rng)
+    """Return the kinds of warning on one simulated data set."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", disp.DisparityWarning)
-        model = model_of(cell, data)
-        if (search := search_modes(model, rng)) is None:
-            raise FitFailed("no mode")
-        search = without_gross_errors(search).search
-        findings = findings_of(draws, model, search, search.parameters.model)
-    return [{"kinds": " ".join(finding.kind for finding in findings)}]
+        model = model_of(cell, cell.simulate(rng))
+    return [{"kinds": sample(model, rng).kinds["warnings"]}]
 
 
 def main() -> None:
     options = argument_parser(__doc__).parse_args()
     jobs = [
-        replace(
-            job(cell, "NED"),
-            replicate=partial(replicate, cell),
-            replications=MORE if cell.n <= 100 and cell.errors.size < 5 else REPLICATIONS,
-        )
+        Job(cell.labels, partial(replicate, cell), replications(cell), str(cell.labels))
         for cell in CELLS
     ]
     table = (
@@ -84,7 +68,6 @@ def main() -> None:
         .groupby(CELL, sort=False)
         .agg(
             fits=("kinds", "count"),
-            failed=("failure", "count"),
             warned=("kinds", lambda kinds: sum(map(bool, kinds.dropna()))),
             kinds=("kinds", lambda kinds: " ".join(sorted(set(" ".join(kinds.dropna()).split())))),
         )

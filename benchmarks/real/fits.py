@@ -122,11 +122,11 @@ def _laplace(search: ModeSearch, with_sds: bool) -> pd.DataFrame:
         names |= dict(zip(own, labels, strict=True)) if rv.name in SCORED else {}
     columns = {"mean": optimum.vector[list(names)]}
     if with_sds:
-        columns["sd"] = _sds(objective, optimum, list(names))
+        columns["sd"] = laplace_sds(objective, optimum, list(names))
     return pd.DataFrame(columns, list(names.values()))
 
 
-def _sds(objective: Any, optimum: Optimum, coordinates: list[int]) -> np.ndarray:
+def laplace_sds(objective: Any, optimum: Optimum, coordinates: list[int]) -> np.ndarray:
     """Take central differences of the gradient, one conditional sd wide, which pass over kinks."""
     vector = optimum.vector
     metric = estimate_metric(objective, vector, optimum.metric)

@@ -34,7 +34,7 @@ def model_of(table: Table, method: str, y: np.ndarray, rows: np.ndarray) -> pm.M
         if data.groups is not None:
             groups = np.unique(data.groups[rows])
             model.add_coord("group", groups)
-            linear += _effects(method)[np.searchsorted(groups, data.groups[rows])]
+            linear += effects_of(method)[np.searchsorted(groups, data.groups[rows])]
         if table.family in (NORMAL, LOG) or method == "Student-t":
             _normal(method, linear, np.log(y) if table.family == GAMMA else y)
         else:
@@ -42,7 +42,8 @@ def model_of(table: Table, method: str, y: np.ndarray, rows: np.ndarray) -> pm.M
     return model
 
 
-def _effects(method: str) -> pt.TensorVariable:
+def effects_of(method: str) -> pt.TensorVariable:
+    """Add the random intercepts to the open model, as this method treats them."""
     tau = pm.HalfNormal("tau", 2)
     if method == "NED":
         return disp.NED("effect", pm.Normal.dist(0, tau), dims="group")

@@ -39,7 +39,7 @@ def compile_call(model: pm.Model) -> Callable[[], Any]:
     return call
 
 
-def _seconds_each(call: Callable[[], Any], repeats: int) -> float:
+def seconds_each(call: Callable[[], Any], repeats: int) -> float:
     start = time.process_time()
     for _ in range(repeats):
         call()
@@ -49,11 +49,11 @@ def _seconds_each(call: Callable[[], Any], repeats: int) -> float:
 def race(calls: Mapping[str, Callable[[], Any]]) -> dict[str, float]:
     """Return the least CPU time of each call, in microseconds."""
     repeats = {
-        name: int(np.ceil(BATCH_SECONDS / max(_seconds_each(call, 1), 1e-6)))
+        name: int(np.ceil(BATCH_SECONDS / max(seconds_each(call, 1), 1e-6)))
         for name, call in calls.items()
     }
     rounds = [
-        {name: _seconds_each(call, repeats[name]) for name, call in calls.items()}
+        {name: seconds_each(call, repeats[name]) for name, call in calls.items()}
         for _ in range(ROUNDS)
     ]
     return {name: 1e6 * min(times[name] for times in rounds) for name in calls}

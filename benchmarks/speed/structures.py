@@ -11,7 +11,7 @@ from pymc.blocking import DictToArrayBijection
 
 import pymc_disparity as disp
 from benchmarks.speed.gradient import race
-from benchmarks.structures.designs import DESIGNS
+from scenarios.structures import DESIGNS
 
 
 def measure() -> Iterator[dict[str, Any]]:

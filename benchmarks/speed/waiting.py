@@ -67,11 +67,11 @@ def _report(name: str, method: str, n: int, loo: bool) -> None:
     for module in ["arviz", "nutpie", *["bambi"] * name.startswith("Bambi")]:
         import_module(module)
     seconds: dict[str, float] = {}
-    sampling = import_module("pymc_disparity.sampling")
+    afterwards = import_module("pymc_disparity.sampling.afterwards")
     runs = import_module("pymc_disparity.sampling.runs")
     runs.search_modes = _timed(runs.search_modes, seconds, "search")
     runs.without_gross_errors = _timed(runs.without_gross_errors, seconds, "aside")
-    sampling.findings_of = _timed(sampling.findings_of, seconds, "checks")
+    afterwards.findings_of = _timed(afterwards.findings_of, seconds, "checks")
     result = _timed(fit, seconds, "seconds")(name, method, n)
     if loo:
         _timed(disp.loo, seconds, "loo")(*result)

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 
 from benchmarks.comparison.scores import score
 from benchmarks.harness import Job, Nuts, argument_parser, run, save_table
-from benchmarks.structures.designs import DESIGNS
 from pymc_disparity._copy import ModelCopy
 from pymc_disparity.terms import terms_of
+from scenarios.structures import DESIGNS
 
 SHARE = 0.1
 REPLICATIONS = {

@@ -6,19 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import statsmodels.api as sm
-from pytensor.compile.mode import Mode
 from scipy import stats
 
 import pymc_disparity as disp
 from benchmarks.sweep.catalogue import Case
+from benchmarks.sweep.draws import sample
 
-# Posterior means to a fifth of a posterior sd, which is ample for the comparison.
-CHAINS, TUNE, DRAWS = 1, 100, 100
 PRIOR_SDS = 5
-# Unfused C Ops are shared between models, so that only the first fit compiles anything.
-MODE = Mode("cvm", "fast_run").excluding("fusion")
 
 
 def fit(case: Case, rng: np.random.Generator) -> list[dict[str, Any]]:
@@ -27,25 +22,18 @@ def fit(case: Case, rng: np.random.Generator) -> list[dict[str, Any]]:
     y, x = frame[case.response], frame[case.covariates.split()]
     x = ((x - x.mean()) / x.std()).to_numpy(float)
     codes = pd.factorize(frame[case.group])[0] if case.group else None
-    with warnings.catch_warnings(record=True) as caught, pytensor.config.change_flags(mode=MODE):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", disp.DisparityWarning)
         try:
             model = _model(y, x, codes)
         except ValueError as error:
             return [{"n": int(y.count()), "refusal": str(error)}]
-        idata = disp.sample(
-            DRAWS,
-            tune=TUNE,
-            chains=CHAINS,
-            cores=1,
-            model=model,
-            set_aside=False,
-            nuts_sampler="pymc",
-            random_seed=rng,
-            quiet=True,
-            compute_convergence_checks=False,
-        )
-    means = {name: idata.posterior[name].mean(("chain", "draw")).values for name in idata.posterior}
+    sampled = sample(model, rng)
+    kinds = sampled.kinds
+    # Of the warnings at declaration, that of missing rows says nothing of the fit.
+    if any("tied" in str(warning.message) for warning in caught):
+        kinds["warnings"] = f"tied {kinds['warnings']}".strip()
+    means = {name: x.mean(("chain", "draw")).values for name, x in sampled.posterior.items()}
     fitted = means["intercept"] + x @ means.get("slopes", np.zeros(0))
     if codes is not None:
         fitted = fitted + means["effects"][codes]
@@ -60,10 +48,9 @@ def fit(case: Case, rng: np.random.Generator) -> list[dict[str, Any]]:
         "distinct": y.nunique(),
         "shift": shift,
         "scale_ratio": ratio,
-        "divergences": int(idata.sample_stats["diverging"].sum()),
-        "warnings": [str(w.message) for w in caught if w.category is disp.DisparityWarning],
+        "method": sampled.method,
     }
-    return [row]
+    return [row | kinds]
 
 
 def _model(y: pd.Series, x: np.ndarray, codes: np.ndarray | None) -> pm.Model:

@@ -1,7 +1,9 @@
 """Reading a Bambi model, in the versions of both stacks, without importing Bambi."""
 
+from __future__ import annotations
+
 from copy import deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -12,8 +14,17 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, Evaluator, substitute
 
+if TYPE_CHECKING:
+    import bambi as bmb
+    from bambi.backend.model_components import DistributionalComponent as BuiltPredictor
+    from bambi.model_components import ConstantComponent, DistributionalComponent
+    from bambi.terms import ResponseTerm
+    from bambi.terms.base import BaseTerm
 
-def is_bambi(model: Any) -> bool:
+    Component: TypeAlias = ConstantComponent | DistributionalComponent
+
+
+def is_bambi(model: object) -> bool:
     """Return whether this is a ``bambi.Model``."""
     return hasattr(model, "formula") and hasattr(model, "build")
 
@@ -23,63 +34,63 @@ def by_bambi(posterior: xr.Dataset) -> bool:
     return bool(posterior.attrs.get("modeling_interface") == "bambi")
 
 
-def backend_model(model: Any) -> pm.Model:
+def backend_model(model: bmb.Model) -> pm.Model:
     """Return the PyMC model that ``fit`` samples."""
     if model.backend is None or not model.built:
         model.build()
     return getattr(model.backend, "robust", model.backend.model)
 
 
-def components_of(model: Any) -> dict[str, Any]:
+def components_of(model: bmb.Model) -> dict[str, Component]:
     """Return the model's component for each parameter of its family."""
     return model.parameters if hasattr(model, "parameters") else model.components
 
 
-def predictors_of(model: Any) -> dict[str, Any]:
+def predictors_of(model: bmb.Model) -> dict[str, DistributionalComponent]:
     """Return the components that have a formula."""
     return {name: part for name, part in components_of(model).items() if hasattr(part, "terms")}
 
 
-def parent_of(model: Any) -> Any:
+def parent_of(model: bmb.Model) -> DistributionalComponent:
     """Return the component of the main formula."""
     return components_of(model)[model.family.likelihood.parent]
 
 
-def response_of(model: Any) -> Any:
+def response_of(model: bmb.Model) -> ResponseTerm:
     """Return the response's term."""
     return model.response_term if hasattr(model, "response_term") else model.response_component.term
 
 
-def name_of(term: Any) -> str:
+def name_of(term: BaseTerm) -> str:
     """Return the name of a term's variable."""
     return str(term.alias or term.name)
 
 
-def copied(model: Any) -> Any:
+def copied(model: bmb.Model) -> bmb.Model:
     """Return an unbuilt copy that shares with the model only what never changes."""
-    parts = list(components_of(model).values())
-    terms = [
-        response_of(model),
-        *(x for part in parts for x in getattr(part, "terms", {}).values()),
-    ]
+    components = list(components_of(model).values())
+    terms = [response_of(model)]
+    for predictor in predictors_of(model).values():
+        terms += predictor.terms.values()
     response = getattr(model, "_response_component", None) or model.response_component
-    shared = [model.data, model.formula, response.response, *(term.term for term in terms)]
-    shared += [getattr(part, "design", None) for part in parts]
-    dropped = [
-        model.backend,
-        getattr(model, "scaler", None),
-        *(getattr(x, "hsgp", None) for x in terms),
-    ]
-    copy = deepcopy(model, {id(x): x for x in shared} | {id(x): None for x in dropped})
+    shared = [model.data, model.formula, response.response]
+    shared += [term.term for term in terms]
+    shared += [getattr(component, "design", None) for component in components]
+    dropped = [model.backend, getattr(model, "scaler", None)]
+    dropped += [getattr(term, "hsgp", None) for term in terms]
+    # deepcopy takes what its memo holds for an object as that object's copy.
+    memo = {id(x): x for x in shared} | {id(x): None for x in dropped}
+    copy = deepcopy(model, memo)
     copy.built = False
     return copy
 
 
-def _is_centred(model: Any, predictor: Any) -> bool:
+def _is_centred(model: bmb.Model, predictor: DistributionalComponent) -> bool:
+    """Return whether Bambi subtracts the means of this predictor's common terms."""
     return bool(model.center_predictors and predictor.intercept_term and predictor.common_terms)
 
 
-def build_centred(model: Any, centres: dict[str, Array]) -> None:
+def build_centred(model: bmb.Model, centres: dict[str, Array]) -> None:
     """Build the model's back end, with the named terms centred at these points, not their means."""
     centred = {name: x for name, x in predictors_of(model).items() if _is_centred(model, x)}
     if not (centres and centred):
@@ -102,25 +113,26 @@ def build_centred(model: Any, centres: dict[str, Array]) -> None:
         model.backend.distributional_components[name].design_matrix_without_intercept = row[None]
 
 
-def _centred(model: Any) -> list[Any]:
+def _centred_predictors(model: bmb.Model) -> list[BuiltPredictor]:
+    """Return the back end's components that are centred, building the model if need be."""
     backend_model(model)
     parts = model.backend.distributional_components.values()
     return [part for part in parts if _is_centred(model, part.component)]
 
 
-def centred_intercepts(model: Any) -> list[str]:
+def centred_intercepts(model: bmb.Model) -> list[str]:
     """Return the intercepts that the PyMC model has at the predictors' means, and not at zero."""
     return [
         name_of(part.component.intercept_term)
-        for part in _centred(model)
+        for part in _centred_predictors(model)
         if not np.allclose(part.design_matrix_without_intercept.mean(axis=0), 0)
     ]
 
 
-def as_sampled(model: Any, posterior: xr.Dataset) -> xr.Dataset:
+def as_sampled(model: bmb.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Undo what ``fit`` does to the draws: it moves the intercepts, and drops the offsets."""
     restored, pymc_model = {}, backend_model(model)
-    for part in _centred(model):
+    for part in _centred_predictors(model):
         name = name_of(part.component.intercept_term)
         intercept, means = posterior[name], part.design_matrix_without_intercept.mean(axis=0)
         columns = [
@@ -139,7 +151,7 @@ def as_sampled(model: Any, posterior: xr.Dataset) -> xr.Dataset:
 
 def _offsets(model: pm.Model, offsets: TensorVariable, posterior: xr.Dataset) -> xr.DataArray:
     """Return the draws of offsets, from those of the effects that are linear in them."""
-    effects = model[offsets.name.removesuffix("_offset")]
+    effects = model[str(offsets.name).removesuffix("_offset")]
     drawn = [x for name, x in model.named_vars.items() if name in posterior and x is not effects]
     upstream = set(ancestors([effects], blockers=[*drawn, *model.free_RVs]))
     inputs = {x: x.type() for x in drawn if x in upstream}
@@ -147,7 +159,8 @@ def _offsets(model: pm.Model, offsets: TensorVariable, posterior: xr.Dataset) ->
         f"the draws of {offsets.name!r} were dropped, and cannot be computed from those of "
         f"{effects.name!r}; fit with omit_offsets=False, and keep all variables"
     )
-    if (upstream & set(model.free_RVs)) - set(inputs) != {offsets} or offsets.ndim != effects.ndim:
+    unknown = (upstream & set(model.free_RVs)) - set(inputs)
+    if unknown != {offsets} or offsets.ndim != effects.ndim:
         raise refusal
 
     def effects_at(value: TensorVariable) -> TensorVariable:
@@ -155,7 +168,8 @@ def _offsets(model: pm.Model, offsets: TensorVariable, posterior: xr.Dataset) ->
 
     target = effects.type()
     shift = effects_at(pt.zeros_like(target))
-    solution = (target - shift) / (effects_at(pt.ones_like(target)) - shift)
+    slope = effects_at(pt.ones_like(target)) - shift
+    solution = (target - shift) / slope
     evaluator = Evaluator([target, *inputs.values()], [solution, effects_at(solution)])
 
     def solve(wanted: Array, *others: Array) -> Array:

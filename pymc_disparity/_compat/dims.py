@@ -1,8 +1,8 @@
 """What PyMC lacks for ``pymc.dims``: gradients of Potentials, and starts for constrained arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,6 +10,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph import FunctionGraph, rewrite_graph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import has_dims
 
@@ -43,7 +44,7 @@ class NamingTransform(Transform):
         from pytensor.xtensor import as_xtensor  # its import warns that it is experimental
 
         tensor = pt.atleast_Nd(pt.as_tensor(value), n=len(self.dims))
-        result = method(as_xtensor(tensor, dims=self.dims), *inputs)
+        result = as_xtensor(method(as_xtensor(tensor, dims=self.dims), *inputs))
         return result.transpose(*self.dims, missing_dims="ignore").values
 
 
@@ -66,16 +67,20 @@ def adapt_to_dims(model: pm.Model) -> None:
         model.logp = partial(_lowered_logp, model)
 
 
-def _lowered_logp(model: pm.Model, *arguments: Any, **options: Any) -> Any:
+def _lowered_logp(model: pm.Model, *arguments: Any, **options: Any) -> Variable | list[Variable]:
     return lowered(type(model).logp(model, *arguments, **options))
 
 
-def lowered(graph: Any) -> Any:
+@overload
+def lowered(graph: Variable) -> TensorVariable: ...
+@overload
+def lowered(graph: list[TensorVariable]) -> list[TensorVariable]: ...
+def lowered(graph: Variable | list[TensorVariable]) -> Variable | Sequence[Variable]:
     """Return a graph, or a list of them, without the operations of ``pymc.dims``.
 
     Asking PyTensor 2 for that rewrite before ``pymc.dims`` is imported would break the import.
     """
-    graphs = graph if isinstance(graph, list) else [graph]
+    graphs: Sequence[Variable] = graph if isinstance(graph, list) else [graph]
     if not any(map(has_dims, ancestors(graphs))):
         return graph
     # PyTensor 2 would copy the inputs too.

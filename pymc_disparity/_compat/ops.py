@@ -2,43 +2,60 @@
 
 from collections.abc import Sequence
 from inspect import signature
-from typing import Any
+from typing import TypeAlias
 
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import PYMC6
+
+# The lengths of a tensor's axes, each symbolic or known.
+Shape: TypeAlias = Sequence[TensorVariable | int]
 
 
 class PortableOp(Op):
     """An Op that states its gradient and its shapes once, for both PyTensor generations."""
 
-    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+    def vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> Sequence[Variable]:
         """Return one cotangent per input, given one (possibly disconnected) per output."""
         raise NotImplementedError
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return one tuple of symbolic lengths per output."""
         raise NotImplementedError
 
+    def _list_cotangents(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[Variable]:
+        return list(self.vjp(inputs, outputs, cotangents))
+
     if PYMC6:
-
-        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
-            return self.vjp(inputs, outputs, cotangents)
-
+        pullback = _list_cotangents  # type: ignore[assignment]
     else:
-
-        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
-            return self.vjp(inputs, outputs, output_grads)
+        L_op = _list_cotangents  # type: ignore[assignment]
 
     # Early releases of PyTensor 3 still pass the function graph.
     if "fgraph" in signature(Elemwise.infer_shape).parameters:
 
-        def infer_shape(self, fgraph: Any, node: Apply, shapes: Any) -> Any:
+        def infer_shape(
+            self, fgraph: FunctionGraph, node: Apply, shapes: Sequence[Shape]
+        ) -> Sequence[Shape]:
             return self.output_shapes(node, shapes)
 
     else:
 
-        def infer_shape(self, node: Apply, shapes: Any) -> Any:  # type: ignore[misc]
+        def infer_shape(  # type: ignore[misc]
+            self, node: Apply, shapes: Sequence[Shape]
+        ) -> Sequence[Shape]:
             return self.output_shapes(node, shapes)

@@ -1,8 +1,9 @@
 """Results under both ArviZ generations: ``InferenceData`` before 1.0, and ``DataTree`` since."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import pymc as pm
 import xarray as xr
@@ -10,19 +11,27 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_datas
 
 from pymc_disparity._graph import Array
 
+if TYPE_CHECKING:
+    import arviz as az
+
+# What a sampler returns.
+Result: TypeAlias = "xr.DataTree | az.InferenceData"
+
 # ArviZ takes seconds to import, so that is left until it is needed.
 ARVIZ1 = int(version("arviz").split(".")[0]) >= 1
 
 
-def group_of(idata: Any, name: str) -> xr.Dataset | None:
+def group_of(idata: object, name: str) -> xr.Dataset | None:
     """Return a group of a sampler's result, or None if it has no such group."""
-    group = None if isinstance(idata, xr.Dataset) else getattr(idata, name, None)
+    if isinstance(idata, xr.Dataset):
+        return None
+    group = getattr(idata, name, None)
     if isinstance(group, xr.DataTree):
         return group.to_dataset()
     return group if isinstance(group, xr.Dataset) else None
 
 
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def set_group(idata: Result, name: str, dataset: xr.Dataset) -> None:
     """Add or replace a group of an ``InferenceData`` or a ``DataTree``."""
     if ARVIZ1:
         idata[name] = xr.DataTree(dataset)
@@ -32,7 +41,18 @@ def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
         idata.add_groups({name: dataset})
 
 
-def data_group(model: pm.Model, arrays: Mapping[str, Array], dims: Mapping[str, Any]) -> xr.Dataset:
+def as_result(groups: Mapping[str, xr.Dataset]) -> Result:
+    """Return a ``DataTree`` or an ``InferenceData`` with these groups."""
+    if ARVIZ1:
+        return xr.DataTree.from_dict(groups)
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def data_group(
+    model: pm.Model, arrays: Mapping[str, Array], dims: Mapping[str, Sequence[str | None]]
+) -> xr.Dataset:
     """Return arrays with no chain or draw, labelled as PyMC labels its data."""
     coords, known = coords_and_dims_for_inferencedata(model)
     no_sample_dims: dict[str, list[str]] = {"sample_dims": []} if ARVIZ1 else {"default_dims": []}
@@ -54,38 +74,51 @@ def psis(log_ratios: Array) -> tuple[Array, float]:
 
 
 def loo_result(
-    pointwise: xr.DataArray, pareto_k: xr.DataArray, scores: Array, **summary: Any
-) -> Any:
-    """Return what ``az.loo`` would, given the exact scores, p, n_samples, warning and good_k."""
-    spread = scores.var(ddof=int(ARVIZ1 and scores.size > 1))
-    summary |= {"elpd": float(scores.sum()), "se": float((scores.size * spread) ** 0.5)}
+    pointwise: xr.DataArray,
+    pareto_k: xr.DataArray,
+    *,
+    scores: Array,
+    p: float,
+    n_samples: int,
+    warning: bool,
+    good_k: float,
+) -> "az.ELPDData":
+    """Return what ``az.loo`` would. The totals come from ``scores``, and not from ``pointwise``."""
+    ddof = 1 if ARVIZ1 and scores.size > 1 else 0
+    elpd = float(scores.sum())
+    se = float((scores.size * scores.var(ddof=ddof)) ** 0.5)
     if ARVIZ1:
         import arviz_stats.utils
 
+        # Early 1.x releases have one class for every kind of cross-validation.
         record = getattr(arviz_stats.utils, "ELPDDataLOO", None)
         if record is None:
-            # Early 1.x releases have one class for every kind of cross-validation.
-            record, summary = arviz_stats.utils.ELPDData, {"kind": "loo", **summary}
+            record = partial(arviz_stats.utils.ELPDData, kind="loo")  # type: ignore[call-arg]
         return record(
+            elpd=elpd,
+            se=se,
+            p=p,
+            n_samples=n_samples,
             n_data_points=pointwise.size,
             scale="log",
             elpd_i=pointwise,
             pareto_k=pareto_k,
-            **summary,
+            warning=warning,
+            good_k=good_k,
         )
     import arviz as az
 
     # ArviZ reads the first entries by position.
     entries = {
-        "elpd_loo": summary["elpd"],
-        "se": summary["se"],
-        "p_loo": summary["p"],
-        "n_samples": summary["n_samples"],
+        "elpd_loo": elpd,
+        "se": se,
+        "p_loo": p,
+        "n_samples": n_samples,
         "n_data_points": pointwise.size,
-        "warning": summary["warning"],
+        "warning": warning,
         "loo_i": pointwise.rename("loo_i"),
         "pareto_k": pareto_k,
         "scale": "log",
-        "good_k": summary["good_k"],
+        "good_k": good_k,
     }
     return az.ELPDData(data=list(entries.values()), index=list(entries))

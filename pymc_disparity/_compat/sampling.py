@@ -3,25 +3,29 @@
 import os
 import re
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, MutableSequence
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.sampling import mcmc
-from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator
 from pytensor.compile.mode import get_mode
+from pytensor.graph.basic import Variable
 
 from pymc_disparity._compat import PYMC6
-from pymc_disparity._compat.results import data_group, set_group
+from pymc_disparity._compat.results import Result, data_group, set_group
 from pymc_disparity._warnings import warn
 
-Point = dict[str, Any]
+# A value for each of some variables, by name.
+Point: TypeAlias = dict[str, Any]
 # The arguments of pm.sample that go to nutpie as they are, and the others that have a meaning.
 _SETTINGS = ("draws", "tune", "chains", "cores", "target_accept")
-_OTHERS = {
+_OTHER_ARGUMENTS = {
     "nuts_sampler",
     "var_names",
     "random_seed",
@@ -32,9 +36,9 @@ _OTHERS = {
 }
 
 
-def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, Any]) -> Any:
+def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, Any]) -> Result:
     """Run ``pm.sample(**options)``, each chain from one of ``starts`` or from its ``initvals``."""
-    options = dict(options)
+    sampler, options = sampler_for(model, options), dict(options)
     given = options.pop("initvals", None)
     if PYMC6 and not options.get("nuts_sampler_kwargs"):
         options.pop("nuts_sampler_kwargs", None)
@@ -43,7 +47,6 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
     if "init" not in options:
         options.pop("n_init", None)
     per_chain = given is not None and not isinstance(given, Mapping)
-    sampler = options.get("nuts_sampler") or _default_sampler(model, options, per_chain)
     options |= {"model": model, "nuts_sampler": sampler}
 
     if sampler == "nutpie":
@@ -61,13 +64,45 @@ def sample_from(model: pm.Model, starts: Iterator[Point], options: Mapping[str, 
         options = _for_jax(options)
     else:
         options["init"] = _adaptation(options.get("init", "adapt_diag"))
-    own: Sequence[Any] = given if per_chain else [given] * options["chains"]
-    return pm.sample(initvals=[overlay(model, next(starts), one) for one in own], **options)
+    if not per_chain:
+        given = [given] * options["chains"]
+    initvals = [overlay(model, next(starts), values) for values in given]
+    return pm.sample(initvals=initvals, **options)
+
+
+def sampler_for(model: pm.Model, options: Mapping[str, Any]) -> str:
+    """Return the sampler that the options name, or that ``pm.sample`` would choose."""
+    per_chain = not isinstance(options.get("initvals"), Mapping | None)
+    return options.get("nuts_sampler") or _default_sampler(model, options, per_chain)
+
+
+def has_own_step(model: pm.Model) -> bool:
+    """Return whether another library's step method claims a variable, as BART's does.
+
+    Such a variable's prior is in that method, and not in the model's log density.
+    """
+    # Under PyMC 5, libraries put a longer list in its root namespace.
+    methods = vars(pm).get("STEP_METHODS", STEP_METHODS)
+    foreign = [method for method in methods if not method.__module__.startswith("pymc.")]
+    return any(
+        method.competence(rv, has_grad=True) == Competence.IDEAL
+        for method in foreign
+        for rv in model.free_RVs
+    )
+
+
+def tree_stores(model: pm.Model) -> list[MutableSequence[object]]:
+    """Return the lists to which each BART variable adds its trees, a chain at a time.
+
+    Its predictions come from all of them, whichever run they belong to.
+    """
+    ops = [rv.owner.op for rv in model.free_RVs]
+    return [op.all_trees for op in ops if hasattr(op, "all_trees")]
 
 
 def _for_jax(options: dict[str, Any]) -> dict[str, Any]:
     """Return the options for NumPyro or BlackJAX, and warn of those that PyMC would drop."""
-    defaults: dict[str, Any] = {"discard_tuned_samples": True}
+    defaults: dict[str, object] = {"discard_tuned_samples": True}
     if not PYMC6:  # which refuses these itself
         defaults |= {"return_inferencedata": True, "callback": None, "trace": None}
     if unused := [name for name, usual in defaults.items() if options.get(name, usual) != usual]:
@@ -75,19 +110,28 @@ def _for_jax(options: dict[str, Any]) -> dict[str, Any]:
             f"{options['nuts_sampler']} ignores {' and '.join(unused)}; leave that out, or pass "
             "nuts_sampler='pymc'."
         )
-    own, others = {"jitter": False}, dict(options.get("idata_kwargs") or {})
+    sampler_kwargs = {"jitter": False}
+    idata_kwargs = dict(options.get("idata_kwargs") or {})
     # These samplers have another name for it, and PyMC 6 fails on this one after sampling.
-    if others.pop("include_transformed", False):
-        own["keep_untransformed"] = True
+    if idata_kwargs.pop("include_transformed", False):
+        sampler_kwargs["keep_untransformed"] = True
     key = "nuts" if PYMC6 and "nuts_sampler_kwargs" not in options else "nuts_sampler_kwargs"
-    return options | {key: own | (options.get(key) or {}), "idata_kwargs": others}
+    sampler_kwargs |= options.get(key) or {}
+    return options | {key: sampler_kwargs, "idata_kwargs": idata_kwargs}
 
 
-def _adaptation(init: Any) -> Any:
-    """Return the ``init`` that adapts as this one does, and leaves the start alone."""
-    own = init.lower().removeprefix("jitter+") if isinstance(init, str) else init
-    if own not in ("advi", "advi+adapt_diag", "advi_map", "map", "adapt_diag_grad"):
-        return own if own in ("adapt_diag", "adapt_full") else init
+def _adaptation(init: object) -> object:
+    """Return the ``init`` that adapts as this one does, and leaves the start alone.
+
+    One that is not known here is returned as it is, for PyMC to refuse.
+    """
+    if not isinstance(init, str):
+        return init
+    method = init.lower().removeprefix("jitter+")
+    if method in ("adapt_diag", "adapt_full"):
+        return method
+    if method not in ("advi", "advi+adapt_diag", "advi_map", "map", "adapt_diag_grad"):
+        return init
     warn(
         f"init={init!r} would move the chains from the best mode, perhaps onto the outliers, so "
         "'adapt_diag' is used. To have it all the same, call pm.sample and then disp.check."
@@ -95,7 +139,7 @@ def _adaptation(init: Any) -> Any:
     return "adapt_diag"
 
 
-def seed_step(step: Any, rng: Any, tune: int, draws: int) -> None:
+def seed_step(step: BlockedStep, rng: np.random.Generator, tune: int, draws: int) -> None:
     """Give a step method the random generator for its next chain."""
     if hasattr(step, "setup_chain"):
         step.setup_chain(rng, tune, draws)
@@ -103,28 +147,24 @@ def seed_step(step: Any, rng: Any, tune: int, draws: int) -> None:
         step.set_rng(rng)
 
 
-def _with_nutpie(initvals: Point, options: dict[str, Any]) -> Any:
+def _with_nutpie(initvals: Point, options: dict[str, Any]) -> Result:
+    """Sample with nutpie, every chain from ``initvals``."""
     if PYMC6:
         options["compile_kwargs"] = {"jitter_rvs": set()} | (options.get("compile_kwargs") or {})
-        idata = pm.sample(initvals=initvals, **options)
-    else:
-        idata = sample_with_nutpie(initvals, **options)
-    # PyMC reports divergences, R-hat and the effective size after every sampler but this one.
-    if options.get("compute_convergence_checks", True) and not options.get("quiet"):
-        log_warnings(run_convergence_checks(idata, options["model"]))
-    return idata
+        return pm.sample(initvals=initvals, **options)
+    return sample_with_nutpie(initvals, **options)
 
 
-def overlay(model: pm.Model, start: Point, given: Mapping[Any, Any] | None) -> Point:
+def overlay(model: pm.Model, start: Point, given: Mapping[str | Variable, object] | None) -> Point:
     """Return ``start`` with the user's values on top, however those are keyed."""
-    named = {getattr(key, "name", key): value for key, value in (given or {}).items()}
+    named = {str(getattr(key, "name", key)): value for key, value in (given or {}).items()}
     taken = {rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in named}
     return {name: value for name, value in start.items() if name not in taken} | named
 
 
 def _default_sampler(model: pm.Model, options: Mapping[str, Any], per_chain: bool) -> str:
     """Return the sampler that ``pm.sample`` would choose for the user's own arguments."""
-    if not PYMC6 or per_chain or model.discrete_value_vars:
+    if not PYMC6 or per_chain or model.discrete_value_vars or has_own_step(model):
         return "pymc"
     compilation = pm.pytensorf.resolve_backend_compile_kwargs(
         options.get("backend"), options.get("compile_kwargs")
@@ -147,7 +187,7 @@ def _nutpie_version() -> tuple[int, ...]:
         return ()
 
 
-def sample_with_nutpie(initvals: Mapping[str, Any], model: pm.Model, **options: Any) -> Any:
+def sample_with_nutpie(initvals: Point, model: pm.Model, **options: Any) -> Result:
     """Call nutpie directly, with the options of ``pm.sample``."""
     import nutpie
 
@@ -161,7 +201,7 @@ def sample_with_nutpie(initvals: Mapping[str, Any], model: pm.Model, **options: 
     }
     if "max_treedepth" in settings:
         settings["maxdepth"] = settings.pop("max_treedepth")
-    if unused := sorted(set(options) - _OTHERS):
+    if unused := sorted(set(options) - _OTHER_ARGUMENTS):
         raise ValueError(
             f"nutpie on PyMC 5 has no use for {', '.join(unused)}; leave that out, or pass "
             "nuts_sampler='pymc'"

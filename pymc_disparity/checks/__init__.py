@@ -1,36 +1,47 @@
 """The check after sampling, for what R-hat cannot see."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Set
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
+from pymc_disparity._compat.results import Result
 from pymc_disparity._warnings import warn
-from pymc_disparity.checks.divergences import check_divergences
-from pymc_disparity.checks.effects import check_effects
-from pymc_disparity.checks.findings import Finding
-from pymc_disparity.checks.modes import check_modes
-from pymc_disparity.checks.pull import check_hidden
-from pymc_disparity.checks.values import check_values
+from pymc_disparity.checks.findings import Finding, warnings_among
+from pymc_disparity.checks.fit import Fit
+from pymc_disparity.checks.order import FIT_CHECKS, TERM_CHECKS
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch, search_modes
 from pymc_disparity.posterior.aside import recorded_aside
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.posterior.lookup import declared_fit_of, one_term, require_terms
+from pymc_disparity.posterior.lookup import declared_fit_of, require_terms
+from pymc_disparity.posterior.progress import progress
 from pymc_disparity.posterior.provenance import warn_of_other_data
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.aside import model_without
+
+if TYPE_CHECKING:
+    import bambi as bmb
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
 
 # Enough draws to show each chain's range.
 _RANGE_DRAWS = 1000
 
 
-def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
+def check(
+    idata: "Result | xr.Dataset",
+    model: "pm.Model | bmb.Model | None" = None,
+    *,
+    progressbar: bool = True,
+) -> list[Finding]:
     """Look for troubles that R-hat cannot see, and issue a ``DisparityWarning`` for each.
 
     :func:`sample` does this by itself; call it after ``pm.sample``. It searches for modes as
-    :func:`find_mdap` does.
+    :func:`find_mdap` does. It warns only where a number that you may report is at stake. Lesser
+    findings are notes, which :func:`summary` shows.
 
     Parameters
     ----------
@@ -38,6 +49,8 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
         Draws of all the model's free variables.
     model : pm.Model or bambi.Model, optional
         The model that was sampled; by default the one in context.
+    progressbar : bool, default True
+        Whether long work shows a progress bar.
 
     Returns
     -------
@@ -61,40 +74,65 @@ def check(idata: Any, model: pm.Model | None = None) -> list[Finding]:
     idata, model = declared_fit_of(idata, model)
     require_terms(model)
     warn_of_other_data(idata, model)
+    warnings = warnings_among(examine(idata, model, progressbar))
+    for finding in warnings:
+        warn(finding.message)
+    return warnings
+
+
+def examine(idata: "Result | xr.Dataset", model: pm.Model, progressbar: bool) -> list[Finding]:
+    """Search a model, as it was declared, for its modes, and return the findings on its fit."""
     if unsettled := [term.name for term in terms_of(model) if term.variable in model.observed_RVs]:
         raise ValueError(
             f"{unsettled[0]!r} got its data from pm.observe, so other samplers treat them as "
             "latent effects; sample with disp.sample, or declare the term with observed="
         )
     sampled = model_without(model, recorded_aside(idata, model))
-    findings = findings_of(idata, model, search_modes(sampled, np.random.default_rng(0)), sampled)
-    for finding in findings:
-        warn(finding.message)
-    return findings
+    with progress("Searching for modes", progressbar):
+        search = search_modes(sampled, np.random.default_rng(0))
+    with progress("Checking the fit", progressbar, count_checks(model)) as advance:
+        return findings_of(idata, model, search, sampled, advance)
 
 
 def findings_of(
-    idata: Any, model: pm.Model, search: ModeSearch | None, sampled: pm.Model
+    idata: "Result | xr.Dataset",
+    model: pm.Model,
+    search: ModeSearch | None,
+    sampled: pm.Model,
+    advance: Callable[[], object] = lambda: None,
 ) -> list[Finding]:
-    """Return what is wrong with a fit.
+    """Return the warnings and the notes on a fit.
 
     The data are judged whole, in ``model``. The posterior is that of ``sampled``, which lacks what
-    was set aside, and whose modes are in ``search``.
+    was set aside, and whose modes are in ``search``. ``advance`` is called after each of the
+    ``count_checks(model)`` checks.
     """
-    findings: list[Finding] = []
-    many = Draws.of(idata, model, _RANGE_DRAWS, progressbar=False)
     parameters = None
     if search is not None:
         parameters = search.parameters if sampled is model else Parameters(model)
+    draws = Draws.of(idata, model, _RANGE_DRAWS, progressbar=False)
+    fit = Fit(idata, model, sampled, search, parameters, draws)
+    findings: list[Finding] = []
     for term in terms_of(model):
-        own = one_term(sampled, term.name)
-        findings += check_values(idata, model, term, parameters, sampled, own)
-        findings += check_effects(many, term)
-        findings += check_divergences(idata, many, term)
-    # A collapse has no modes to speak of.
-    if search is None or any(finding.kind == "ties" for finding in findings):
-        return findings
-    many = replace(many, model=sampled)
-    if search.modes and not any(finding.kind == "pull" for finding in findings):
-        findings += check_hidden(many, search)
-    return [*findings, *check_modes(many, search)]
+        findings += _run(TERM_CHECKS, fit.of_term(term), [], advance)
+    return _run(FIT_CHECKS, fit, findings, advance)
+
+
+def count_checks(model: pm.Model) -> int:
+    """Return how many checks a fit of this model gets."""
+    return len(terms_of(model)) * len(TERM_CHECKS) + len(FIT_CHECKS)
+
+
+def _run(
+    checks: Mapping[Callable[[AnyFit], Iterator[Finding]], Set[str]],
+    fit: AnyFit,
+    earlier: list[Finding],
+    advance: Callable[[], object],
+) -> list[Finding]:
+    """Return the earlier findings, and those of each check that no warning before it hides."""
+    findings = list(earlier)
+    for one_check, hidden_by in checks.items():
+        if not any(warning.kind in hidden_by for warning in warnings_among(findings)):
+            findings += one_check(fit)
+        advance()
+    return findings

@@ -3,28 +3,24 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pymc as pm
 
-from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, name_rows
-from pymc_disparity.posterior.labels import layout_of_term
-from pymc_disparity.terms import Term
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import TermFit
 
 # Within so many sds and spreads a value would count nearly in full.
 _NEAR = 3.0
 
 
-def check_aside(
-    model: pm.Model, term: Term, aside: Array, scores: Array, spreads: Array
-) -> Iterator[Finding]:
-    """Judge the units set aside, given the residuals of all the term's values, (draws, values)."""
-    near = np.median(np.maximum(abs(scores), abs(spreads)), axis=0) < _NEAR
-    if not (rows := np.intersect1d(aside, term.rows(model)[near])).size:
+def check_aside(fit: TermFit) -> Iterator[Finding]:
+    """Yield a finding for the values that were set aside, and that the draws fit well."""
+    if not fit.is_aside.any():
         return
-    yield Finding(
-        "aside",
-        term.name,
-        f"{term.name!r}: {name_rows(layout_of_term(model, term), rows)} looked like gross errors "
-        "at the best mode and were set aside, but the draws fit them well, so the fit may have "
-        "lost good data. Sample again with set_aside=False.",
-    ).about(rows)
+    sizes = np.maximum(abs(fit.at_draws.scores), abs(fit.at_draws.spreads))
+    rows = np.unique(fit.rows[fit.is_aside & (np.median(sizes, axis=(0, 1)) < _NEAR)])
+    if rows.size:
+        yield fit.warning(
+            "aside",
+            f"{fit.name_rows(rows)} looked like gross errors at the best mode and were set aside, "
+            f"but lie within {_NEAR:g} sds at the draws, so the fit may have lost good data and "
+            "understate the spread. Sample again with set_aside=False.",
+        ).about(rows)

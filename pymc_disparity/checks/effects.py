@@ -6,12 +6,13 @@ import numpy as np
 from scipy import stats
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, name_rows
+from pymc_disparity.checks.advice import redeclaration
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import TermFit
 from pymc_disparity.families.support import scale_of
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
-from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.terms.reach import within_reach
-from pymc_disparity.terms.term import Term, is_term, terms_of
+from pymc_disparity.terms.term import is_term, terms_of
 
 # Between these quantiles a normal effect with no data spans 3.9 sds, and data only shorten that.
 _TAILS, _LONGEST_INTERVAL = (0.025, 0.975), 10.0
@@ -21,47 +22,59 @@ _FEWEST_DRAWS = 100
 _SMALL, _FOLLOWS = 10, 0.5
 
 
-def check_effects(draws: Draws, term: Term) -> Iterator[Finding]:
-    """Yield a finding for effects that no data reach, and one for those that data barely bound."""
-    if not (term.latent and term.form.has_scores):
+def check_unreached(fit: TermFit) -> Iterator[Finding]:
+    """Yield a finding for effects that no data reach."""
+    if not (fit.term.latent and fit.term.form.has_scores):
         return
-    layout = layout_of_term(draws.model, term)
-    rows, settled = term.rows(draws.model), within_reach(draws.model, term, term.description).layout
-    unreached = np.zeros(0, dtype=int) if settled.unjudged is None else settled.unjudged
-    if settled.present is not None and settled.rows is not None and term.layout.present is None:
-        unreached = np.union1d(unreached, settled.rows[~settled.present.all(axis=1)])
-    unreached = np.intersect1d(unreached, rows)
-    if unreached.size:
-        yield Finding(
+    if (rows := _unreached(fit)).size:
+        names = [term.name for term in terms_of(fit.model)]
+        yield fit.warning(
             "unreached",
-            term.name,
-            f"{term.name!r}: no data reach {name_rows(layout, unreached)}. Under a term such "
-            "effects stray far out, which spoils their intervals. disp.sample (without step) and "
-            "disp.robustify give them the ordinary density; for another sampler, use "
-            f"disp.robustify(disp.unrobustify(model), {[t.name for t in terms_of(draws.model)]}).",
-        ).about(unreached)
-    if len(draws) < _FEWEST_DRAWS:
+            f"no data reach {fit.name_rows(rows)}. Under a term such effects stray far out, which "
+            "spoils their intervals. disp.sample (without step) and disp.robustify give them the "
+            f"ordinary density; for another sampler, use {redeclaration(fit, names)}.",
+        ).about(rows)
+
+
+def check_unbounded(fit: TermFit) -> Iterator[Finding]:
+    """Yield a finding for effects that the data reach, but barely bound."""
+    term, draws = fit.term, fit.draws
+    if not (term.latent and term.form.has_scores) or len(draws) < _FEWEST_DRAWS:
         return
-    [scores] = draws.stack([term.form.scores(term.law, term.values)])
+    scores, values = draws.stack([term.scores, scale_of(term.law.dist)[0].forward(term.values)])
     low, high = np.quantile(scores, _TAILS, axis=(0, 1))
     # A well-measured outlier's score varies too, but in proportion, with the group scale.
-    [values] = draws.stack([scale_of(term.law.dist)[0].forward(term.values)])
-    unit = np.median(np.diff(np.quantile(values, [0.16, 0.84], axis=2), axis=0)[0], axis=(0, 1)) / 2
-    own = np.diff(np.quantile(values, _TAILS, axis=(0, 1)), axis=0)[0] / unit
-    own = own.reshape(rows.size, -1).max(axis=1)
-    loose = np.minimum(own, high - low) > _LONGEST_INTERVAL
+    loose = np.minimum(_interval_lengths(values), high - low) > _LONGEST_INTERVAL
     # An offset, or an effect among others of hardly any spread, merely follows the group scale.
     loose[loose] = _explained(draws, np.concatenate(scores)[:, loose]) < _FOLLOWS
-    if (strays := np.setdiff1d(rows[loose], unreached)).size:
-        reach = np.maximum(-low, high)[loose].max()
-        yield Finding(
+    if loose.any() and (rows := np.setdiff1d(fit.rows[loose], _unreached(fit))).size:
+        yield fit.warning(
             "unbounded",
-            term.name,
-            f"{term.name!r}: the data barely bound {name_rows(layout, strays)}, as when a group "
-            f"has no counts or few values: the draws reach {reach:.0f} standard deviations out. "
-            "Their means, sds and far quantiles are meaningless. Report their medians, or leave "
-            f"{term.name!r} its ordinary density.",
-        ).about(strays)
+            f"the data barely bound {fit.name_rows(rows)}, as when a group has no counts or few "
+            f"values: the draws reach {np.maximum(-low, high)[loose].max():.0f} standard "
+            "deviations out. Their means, sds and far quantiles are meaningless. Report their "
+            f"medians, or leave {fit.name!r} its ordinary density.",
+        ).about(rows)
+
+
+def _unreached(fit: TermFit) -> Array:
+    """Return the flat positions of the effects that the term judges, though no data reach them."""
+    layout = within_reach(fit.model, fit.term, fit.term.description).layout
+    rows = np.zeros(0, dtype=int) if layout.unjudged is None else layout.unjudged
+    if layout.present is not None and layout.rows is not None and fit.term.layout.present is None:
+        rows = np.union1d(rows, layout.rows[~layout.present.all(axis=1)])
+    return np.intersect1d(rows, fit.rows)
+
+
+def _interval_lengths(values: Array) -> Array:
+    """Return the length of each effect's interval, in units of the effects' spread.
+
+    ``values`` is (chains, draws, effects, ...). A vector gets its longest interval.
+    """
+    below, above = np.quantile(values, [0.16, 0.84], axis=2)
+    spread = np.median(above - below, axis=(0, 1)) / 2
+    low, high = np.quantile(values, _TAILS, axis=(0, 1))
+    return np.max(((high - low) / spread).reshape(len(low), -1), axis=1)
 
 
 def _explained(draws: Draws, scores: Array) -> Array:

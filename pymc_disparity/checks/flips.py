@@ -10,12 +10,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_disparity._graph import Array
+from pymc_disparity.checks.advice import leaving_out
 from pymc_disparity.checks.curves import Counts, Curve, Evidence, weigh_flips
-from pymc_disparity.checks.findings import Finding, leaving_out
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import TermFit
 from pymc_disparity.families.tails.parameters import log_odds_of
 from pymc_disparity.inputs.labels import is_binary, trials_of
-from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.terms import Term
 
 # Two parameters gain so many nats by chance in one fit of 50, and two rates of flips more seldom.
 _GAIN = 4.0
@@ -31,12 +31,16 @@ _DOUBTFUL_SHARE, _DOUBTFUL_ROWS = 0.4, 3
 _FARTHEST = 1e3
 
 
-def check_flips(draws: Draws, term: Term, kept: Array) -> Iterator[Finding]:
-    """Judge a Bernoulli or binomial term, given which of its values the fit keeps."""
-    if (parameters := trials_of(term.law)) is None or not parameters[1].ndim:
+def check_flips(fit: TermFit) -> Iterator[Finding]:
+    """Yield findings on the labels or the counts of a Bernoulli or binomial term."""
+    term = fit.term
+    if term.latent or (parameters := trials_of(term.law)) is None:
         return
-    graphs = log_odds_of(parameters[1])[0], term.values, pt.full_like(term.values, parameters[0])
-    log_odds, values, trials = (np.median(x, axis=(0, 1)) for x in draws.stack(graphs))
+    n, p = parameters
+    if not p.ndim:
+        return
+    graphs = [log_odds_of(p)[0], term.values, pt.full_like(term.values, n)]
+    log_odds, values, trials = (np.median(x, axis=(0, 1)) for x in fit.few_draws.stack(graphs))
     weights = term.layout.row_weights
     counts = Counts(log_odds, values, trials, np.ones(values.size) if weights is None else weights)
     possible = (values >= 0) & (values <= trials) & (trials > 0)
@@ -44,11 +48,11 @@ def check_flips(draws: Draws, term: Term, kept: Array) -> Iterator[Finding]:
     evidence, binary = weigh_flips(counts), is_binary(term.law)
     # A fit that has taken the errors for the good labels levels off too, so this comes first.
     if binary:
-        yield from _check_labels(term, counts, kept[possible])
+        yield from _discarded_labels(fit, counts, fit.is_kept[possible])
     if has_flips(evidence):
-        yield _flips(term, evidence)
+        yield _flips(fit, evidence)
     elif binary and is_pulled(evidence):
-        yield _pull(draws, term, evidence, np.flatnonzero(possible)[evidence.apart])
+        yield _pull(fit, evidence, np.unique(fit.rows[possible][evidence.apart]))
 
 
 def has_flips(evidence: Evidence) -> bool:
@@ -65,12 +69,11 @@ def is_pulled(evidence: Evidence) -> bool:
     return bool(evidence.apart.any()) and evidence.misfit > _GAIN and steeper
 
 
-def _flips(term: Term, evidence: Evidence) -> Finding:
+def _flips(fit: TermFit, evidence: Evidence) -> Finding:
     curve = evidence.flipped
-    return Finding(
+    return fit.warning(
         "flips",
-        term.name,
-        f"{term.name!r}: the share of successes levels off at {curve.low:.1%} and "
+        f"the share of successes levels off at {curve.low:.1%} and "
         f"{1 - curve.high:.1%}, not at 0 and 1, as if some answers were flipped at random or were "
         "lapses. No disparity can tell those from the rest, and they flatten the fit: with them "
         f"allowed for, the log odds are {_times_as_large(curve)}. Where p is the probability that "
@@ -86,28 +89,25 @@ def _times_as_large(curve: Curve) -> str:
     return f"about {curve.steepness:.2g} times as large"
 
 
-def _pull(draws: Draws, term: Term, evidence: Evidence, apart: Array) -> Finding:
-    rows = np.unique(term.rows(draws.model)[apart])
-    return Finding(
+def _pull(fit: TermFit, evidence: Evidence, rows: Array) -> Finding:
+    return fit.warning(
         "pull",
-        term.name,
-        f"{term.name!r}: among the {rows.size} rows that the fit is surest of, too many have the "
+        f"among the {rows.size} rows that the fit is surest of, too many have the "
         "other label, and they flatten it: without them the log odds are "
         f"{_times_as_large(evidence.plain)}. If they are genuine, the model needs a "
         "curved or a further predictor. If they are errors, fit again with "
-        f"{leaving_out(term, term.shape(draws.model), rows)}.",
+        f"{leaving_out(fit, rows)}.",
     ).about(rows)
 
 
-def _check_labels(term: Term, counts: Counts, kept: Array) -> Iterator[Finding]:
+def _discarded_labels(fit: TermFit, counts: Counts, kept: Array) -> Iterator[Finding]:
     """Yield a finding if the fit discards much of one label, which may be few of all the rows."""
     for label, weights in zip((1, 0), counts.outcomes, strict=True):
         discarded = weights[~kept].sum()
         if discarded >= max(_DOUBTFUL_SHARE * weights.sum(), _DOUBTFUL_ROWS):
-            yield Finding(
+            yield fit.warning(
                 "discards",
-                term.name,
-                f"{term.name!r}: the fit discards {discarded / weights.sum():.0%} of the {label}s. "
+                f"the fit discards {discarded / weights.sum():.0%} of the {label}s. "
                 "With so many it is doubtful which are the errors. Look at disp.outlier_weights; "
                 "the model may need a curved or a further predictor.",
             )

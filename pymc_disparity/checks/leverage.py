@@ -1,91 +1,129 @@
 """The check for a few rows far out among the covariates that carry the fit.
 
 Such rows have small residuals, so no weight marks them. Least squares on the normal scores says
-cheaply what the other rows would make of the fit, and a search without the suspects confirms it.
+cheaply what the other rows would make of the fit. The suspects must also stand apart in the data,
+and a search without them confirms it.
 """
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
 from pymc_disparity._graph import Array
 from pymc_disparity._warnings import DisparityWarning
-from pymc_disparity.checks.distances import robust_distances
-from pymc_disparity.checks.findings import Finding, leaving_out, name_rows
+from pymc_disparity.checks.advice import leaving_out
+from pymc_disparity.checks.covariates import (
+    covariates_of,
+    in_median_deviations,
+    is_planned,
+    isolation,
+    joint_distances,
+)
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import TermFit
+from pymc_disparity.checks.names import element_names
 from pymc_disparity.modes.objectives import REMOTE
-from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import search_modes
 from pymc_disparity.modes.sensitivity import sensitivities
-from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
-from pymc_disparity.posterior.labels import layout_of_term
-from pymc_disparity.terms import Term
+from pymc_disparity.posterior.draws import SAMPLE_DIMS
 from pymc_disparity.terms.aside import model_without
 
 _MOST_CELLS, _MOST_COLUMNS = 20_000_000, 30
-# A column with fewer distinct values is a dummy, which would make the distances singular.
-_FEWEST_LEVELS = 5
-# The chance that a normal row is flagged.
-_FLAGGED = 0.005
 # From so many median deviations on, a covariate is more likely a code than a measurement.
 _CODE = 40.0
 # Suspects carry the fit if it moves by so many sds without them, and by this share of the noise,
-# and they then lie so many sds from it. Or else if they shrink an sd by this factor.
-_SHIFT, _MATTERS, _RESIDUAL, _SHRINKAGE = 3.0, 0.25, 3.3, 8.0
-# A flagged row that agrees with the others rejoins them, up to this leverage.
-_REJOINS = 9.0
+# and they then lie so many sds from it. They must be this many times as far out as the next row.
+_SHIFT, _MATTERS, _RESIDUAL, _GAP = 3.0, 0.25, 3.3, 1.5
+# Or else if they shrink an sd by this factor, and are that many times as far out.
+_SHRINKAGE = 8.0
+# A far row agrees with the others within so many sds. It then rejoins them, up to this leverage.
+_AGREES, _REJOINS = 2.3, 9.0
 _MOST_SHOWN = 4
 
 
-def check_leverage(
-    draws: Draws, parameters: Parameters, term: Term, scores: Array, kept: Array
-) -> Iterator[Finding]:
-    """Judge the typical normal score of each value, given which values the fit keeps."""
-    most = min(_MOST_COLUMNS, _MOST_CELLS // scores.size)
-    if not (columns := list(islice(sensitivities(parameters, term), most))):
+class _Others(NamedTuple):
+    """A regression of some rows' scores on the design.
+
+    Attributes
+    ----------
+    shift, size
+        How far it moves the fit, in its own sds and in those of the noise.
+    residuals, leverages
+        Each row's, as a new row. The residuals allow for the regression's own uncertainty.
+    """
+
+    shift: float
+    size: float
+    residuals: Array
+    leverages: Array
+
+    @property
+    def disagree(self) -> bool:
+        return self.shift > _SHIFT and self.size > _MATTERS
+
+
+class _Refit(NamedTuple):
+    """How many of its sds the mode without some rows lies off, and a sentence on it."""
+
+    gap: float
+    sentence: str
+
+
+def check_leverage(fit: TermFit) -> Iterator[Finding]:
+    """Yield a finding for rows far out among the covariates on which the fit rests."""
+    term, kept = fit.term, fit.is_kept
+    if term.latent or fit.parameters is None or term.description.subsampled:
+        return
+    most = min(_MOST_COLUMNS, _MOST_CELLS // kept.size)
+    if not (columns := list(islice(sensitivities(fit.parameters, term), most))):
         return
     design = _independent(np.column_stack(columns))
     remoteness = abs(design).max(axis=1)
-    flagged = (remoteness > REMOTE) | _far_out(design)
-    design, others = np.column_stack([np.ones(len(design)), design]), kept & ~flagged
-    if not flagged.any() or others.mean() < 0.5 * kept.mean() or others.sum() < design.shape[1] + 3:
+    far = (remoteness > REMOTE) | (joint_distances(design) > 1)
+    if (others := _without(fit, design, far)) is None:
         return
-    shift, size, residuals, leverages = _without(design, scores, others, term.layout.axis is None)
-    # The distances of a small sample flag good rows too, without which the others say little.
-    others |= kept & (residuals < _RESIDUAL - 1) & (leverages < _REJOINS)
-    shift, size, residuals, leverages = _without(design, scores, others, term.layout.axis is None)
-    moved = shift > _SHIFT and size > _MATTERS
+    contradicted = kept & far & others.disagree & (others.residuals > _RESIDUAL)
+    dominant = kept & far & (others.leverages > _SHRINKAGE**2)
     codes = remoteness > _CODE
-    carriers = kept & flagged & ((moved & (residuals > _RESIDUAL)) | (leverages > _SHRINKAGE**2))
-    if not (carriers.any() or (moved and codes.any())):
+    if not (contradicted.any() or dominant.any() or (others.disagree and codes.any())):
         return
 
-    model = draws.model
-    suspects = codes | carriers | (flagged & carriers.any() & (residuals > _RESIDUAL - 1))
-    rows = np.unique(term.rows(model)[suspects])
-    names, (gap, contrast) = name_rows(layout_of_term(model, term), rows), _refit(draws, term, rows)
-    opening = f"{term.name!r}: the covariates of {names} lie far out"
-    remedy = f"leave these rows out with {leaving_out(term, term.shape(model), rows)}"
-    if gap > _SHIFT or (carriers & (leverages > _SHRINKAGE**2)).any():
-        message = (
-            f"{opening}, and the fit rests on them.{contrast} A disparity cannot tell such rows "
-            f"from good ones. If they are errors or codes, {remedy}."
+    # The informative rows of any curve stand out in the design, so the data must confirm it.
+    gaps = _isolation(fit, design)
+    dominant &= gaps > _SHRINKAGE
+    codes &= gaps > _GAP
+    suspects = codes | dominant
+    if dominant.any() or (contradicted & (gaps > _GAP)).any():
+        suspects |= far & (others.residuals > _AGREES)
+    elif not (others.disagree and codes.any()):
+        return
+
+    rows = np.unique(fit.rows[suspects])
+    refit = _refit(fit, rows)
+    if refit.gap > _SHIFT or dominant.any():
+        trouble = (
+            f"the fit rests on them.{refit.sentence} A disparity cannot tell such rows from good "
+            "ones"
         )
-    elif moved and codes.any():
-        message = (
-            f"{opening}, and the other rows disagree with the fit by {shift:.2g} sds. If they are "
-            f"errors or codes, {remedy}."
-        )
+    elif others.disagree and codes.any():
+        trouble = f"the other rows disagree with the fit by {others.shift:.2g} sds"
     else:
         return
-    if moved and codes.any() and not gap > _SHIFT:
+    message = (
+        f"the covariates of {fit.name_rows(rows)} lie far out, and {trouble}. If they are errors "
+        f"or codes, leave these rows out with {leaving_out(fit, rows)}."
+    )
+    if others.disagree and codes.any() and refit.gap <= _SHIFT:
         message += (
             " That alone does not move the fit, so a prior that was scaled from these covariates, "
             "as Bambi's are, has probably shrunk: drop the rows from the data, or set the prior."
         )
-    yield Finding("leverage", term.name, message).about(rows)
+    yield fit.warning("leverage", message).about(rows)
 
 
 def _independent(design: Array) -> Array:
@@ -97,63 +135,77 @@ def _independent(design: Array) -> Array:
     return design[:, np.sort(order[: np.count_nonzero(pivots > 1e-3 * pivots[0])])]
 
 
-def _far_out(design: Array) -> Array:
-    smooth = [
-        np.clip(column, -1e4, 1e4)
-        for column in design.T
-        if np.median(abs(column)) > 0 and np.unique(column.round(2)).size >= _FEWEST_LEVELS
-    ]
-    if not smooth or len(design) < 2 * len(smooth) + 2:
-        return np.zeros(len(design), dtype=bool)
-    return robust_distances(np.column_stack(smooth)) > special.chdtri(len(smooth), _FLAGGED)
+def _isolation(fit: TermFit, design: Array) -> Array:
+    """Return the gap that parts each row from the bulk of the covariates; 1 for none."""
+    covariates = covariates_of(fit.model, fit.term)
+    if not covariates.size:  # as in an autoregression, whose covariates are its own values
+        return isolation(design)
+    unplanned = [not is_planned(column) for column in covariates.T]
+    return isolation(in_median_deviations(covariates[:, unplanned]))
 
 
-def _without(
-    design: Array, scores: Array, others: Array, signed: bool
-) -> tuple[float, float, Array, Array]:
-    """Regress the scores of ``others`` on the design.
+def _without(fit: TermFit, design: Array, far: Array) -> _Others | None:
+    """Return the regression without the far rows; None if there are none, or too few others."""
+    design, kept = np.column_stack([np.ones(len(design)), design]), fit.is_kept
+    others = kept & ~far
+    if not far.any() or others.sum() < max(kept.sum() / 2, design.shape[1] + 3):
+        return None
+    scores = fit.typical_scores
+    if fit.term.layout.axis is not None:  # the sign of a vector's score means nothing
+        scores = np.zeros_like(scores)
+    first = _regression(design, scores, others)
+    # The distances of a small sample flag good rows too, without which the others say little.
+    others |= kept & (first.residuals < _AGREES) & (first.leverages < _REJOINS)
+    return _regression(design, scores, others)
 
-    Return the fit's shift in its sds and in those of the noise, and each row's predictive residual
-    and leverage. The first and third are on a normal scale, whatever the degrees of freedom.
-    """
-    own, targets = design[others], scores[others] * signed
+
+def _regression(design: Array, scores: Array, others: Array) -> _Others:
+    own, targets = design[others], scores[others]
     inverse, rank = linalg.pinvh(own.T @ own, return_rank=True)
     fitted, freedom = design @ (inverse @ (own.T @ targets)), len(own) - rank
     leverages = ((design @ inverse) * design).sum(axis=1)
-    noise = np.sqrt(((targets - fitted[others]) ** 2).sum() / freedom) or 1.0
+    noise = np.sqrt(((targets - fitted[others]) ** 2).sum() / freedom)
+    if noise == 0:
+        noise = 1.0
     length = np.linalg.norm(fitted[others]) / noise
-    t = abs(scores * signed - fitted) / (noise * np.sqrt(1 + leverages))
-    tails = special.fdtrc(rank, freedom, length**2 / rank), 2 * special.stdtr(freedom, -t)
-    shift, residuals = (-special.ndtri(np.maximum(tail, 1e-300) / 2) for tail in tails)
-    return float(shift), float(length / np.sqrt(len(own))), residuals, leverages
+    t = abs(scores - fitted) / (noise * np.sqrt(1 + leverages))
+    shift = _in_normal_sds(special.fdtrc(rank, freedom, length**2 / rank))
+    residuals = _in_normal_sds(2 * special.stdtr(freedom, -t))
+    return _Others(float(shift), float(length / np.sqrt(len(own))), residuals, leverages)
 
 
-def _refit(draws: Draws, term: Term, rows: Array) -> tuple[float, str]:
-    """Return how many of its sds the mode without the rows lies off, and a sentence on it."""
+def _in_normal_sds(tails: Array) -> Array:
+    """Return the normal scores that have these two-sided tail probabilities."""
+    return -special.ndtri(np.maximum(tails, 1e-300) / 2)
+
+
+def _refit(fit: TermFit, rows: Array) -> _Refit:
+    """Search for the mode without these rows, and set it beside the draws."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DisparityWarning)
         try:
-            model = model_without(draws.model, {term.name: rows})
+            model = model_without(fit.model, {fit.term.name: rows})
             search = search_modes(model, np.random.default_rng(0))
         except ValueError:  # too few rows are left for this form
             search = None
     if search is None:
-        return np.inf, ""
+        return _Refit(np.inf, "")
     parameters, (vector, _, metric) = search.parameters, search.modes[0].optimum
-    point, gaps = parameters.point(vector), {}
-    spreads = parameters.point(vector + metric.spreads)
-    for rv in (rv for rv, own in parameters.positions.items() if own[0] not in parameters.effects):
-        now = draws.posterior[rv.name].median(SAMPLE_DIMS).values.reshape(point[rv.name].shape)
-        for index in np.ndindex(now.shape):
-            new, sd = point[rv.name][index], abs(spreads[rv.name] - point[rv.name])[index]
-            text = f"{rv.name}{list(index) if index else ''} = {new:.3g} (now {now[index]:.3g})"
-            gaps[text] = abs(new - now[index]) / sd if sd else 0.0
+    point, one_sd_up = parameters.point(vector), parameters.point(vector + metric.spreads)
+    gaps: dict[str, float] = {}
+    for rv, own in parameters.positions.items():
+        if own[0] in parameters.effects:
+            continue
+        name = str(rv.name)
+        before = fit.few_draws.posterior[name].median(SAMPLE_DIMS).values.ravel()
+        after, sds = point[name].ravel(), abs(one_sd_up[name] - point[name]).ravel()
+        labels = element_names(model, name, point[name].shape)
+        for label, old, new, sd in zip(labels, before, after, sds, strict=True):
+            gaps[f"{label} = {new:.3g} (now {old:.3g})"] = abs(new - old) / sd if sd else 0.0
+    [vectors] = replace(fit.few_draws, model=model).stack([parameters.vector_graph])
+    way = np.median(vectors, axis=(0, 1)) - vector[: search.size]
+    joint = search.mean_field.shorten(metric).distance(way)
+    if not gaps:
+        return _Refit(joint, "")
     largest = sorted(gaps, key=lambda text: -gaps[text])[:_MOST_SHOWN]
-    here = np.median(
-        np.concatenate(
-            Draws(parameters.model, draws.posterior, False).stack([parameters.vector_graph])[0]
-        ),
-        axis=0,
-    )
-    joint = search.mean_field.shorten(metric).distance(here - vector[: search.size])
-    return max(joint, *gaps.values(), 0.0), f" Without them, {', '.join(largest)}." * bool(gaps)
+    return _Refit(max(joint, *gaps.values()), f" Without them, {', '.join(largest)}.")

@@ -10,8 +10,10 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, name_chains
-from pymc_disparity.terms import Term
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import TermFit
+from pymc_disparity.checks.mixtures import kolmogorov_distance
+from pymc_disparity.checks.names import name_chains
 
 # Kolmogorov distances up to this are let pass. The best Normal is 0.06 from a uniform, and 0.16
 # from an exponential if it must match the mean and the variance.
@@ -20,27 +22,42 @@ _GROSS_DISTANCE = 0.15
 _CRITICAL_VALUE = 1.95
 # Residuals are called skewed, or too wide or too narrow, past these.
 _SKEWED, _SPREAD_FACTOR = 0.5, 1.25
+# A misfit warns if the scale is this factor from the bulk's, if the level is so many sds from their
+# mean, or if this share of the values is discarded.
+_WARNED_FACTOR, _WARNED_SHIFT, _WARNED_DISCARDS = 1.7, 1 / 3, 0.3
 # Holds normal scores within ±6, so that no single value decides their skewness.
 _MARGIN = 1e-9
 
 
-def check_misfit(term: Term, scores: Array, kept: Array) -> Iterator[Finding]:
-    """Yield a finding if the kept values, (chains, values), are grossly unlike the term's dist."""
-    probabilities = special.ndtr(scores)
+def check_misfit(fit: TermFit) -> Iterator[Finding]:
+    """Yield a finding if the values that a chain keeps are grossly unlike the term's dist."""
+    if fit.term.latent:
+        return
+    probabilities, kept = special.ndtr(fit.at_draws.scores), fit.kept_by_chain
     samples = [chain[:, own] for chain, own in zip(probabilities, kept, strict=True)]
     distances = np.array([_typical_distance(chain) for chain in samples])
     flagged = distances > np.maximum(_GROSS_DISTANCE, _CRITICAL_VALUE / np.sqrt(kept.sum(axis=1)))
     if not flagged.any():
         return
     worst = int(np.argmax(np.where(flagged, distances, 0)))
-    yield Finding(
+    scores = fit.typical_scores[kept[worst]]
+    spread, shift = stats.median_abs_deviation(scores, scale="normal"), abs(scores.mean())
+    if not 1 / _WARNED_FACTOR < spread < _WARNED_FACTOR:
+        stake = f"The middle half of them spans {spread:.2g} times what the fitted scale implies. "
+    elif shift > _WARNED_SHIFT:
+        stake = f"The fitted level is {shift:.2g} sds from their mean. "
+    elif 1 - kept[worst].mean() > _WARNED_DISCARDS:
+        stake = "The estimates describe only that part of the data. "
+    else:
+        stake = ""
+    yield fit.finding(
         "misfit",
-        term.name,
-        f"{term.name!r}: in {name_chains(flagged)} the {kept[worst].mean():.0%} of the values that "
-        f"the fit keeps do not follow dist: they {_describe(samples[worst])}, and their "
-        f"distribution function is off by up to {distances[worst]:.2f}. A disparity does not mend "
-        "a wrong family, and may take a genuine tail for outliers. Look at disp.plot_density; the "
-        "data may need another family, a transformation or a further predictor.",
+        f"in {name_chains(flagged)} the {kept[worst].mean():.0%} of the values that the fit keeps "
+        f"do not follow dist: they {_describe(samples[worst])}, and their distribution function is "
+        f"off by up to {distances[worst]:.2f}. {stake}A disparity does not mend a wrong family. "
+        "Look at disp.plot_density; the data may need another family, a transformation or a "
+        "further predictor.",
+        warns=bool(stake),
     )
 
 
@@ -49,14 +66,8 @@ def _typical_distance(chain: Array) -> float:
 
     An overdispersed posterior inflates the first, and effects that absorb the noise the second.
     """
-    at_draws = float(np.median([_distance(draw) for draw in chain]))
-    return min(at_draws, _distance(np.median(chain, axis=0)))
-
-
-def _distance(probabilities: Array) -> float:
-    """Return the Kolmogorov distance from uniform, at mid-ranks so that rounding adds nothing."""
-    empirical = (stats.rankdata(probabilities) - 0.5) / probabilities.size
-    return float(np.abs(empirical - probabilities).max())
+    at_draws = float(np.median([kolmogorov_distance(draw) for draw in chain]))
+    return min(at_draws, kolmogorov_distance(np.median(chain, axis=0)))
 
 
 def _describe(probabilities: Array) -> str:

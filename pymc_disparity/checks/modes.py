@@ -1,14 +1,17 @@
 """Checks of where the chains are, against each other and against the modes of the posterior."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, how_to_start, name_chains
+from pymc_disparity.checks.advice import how_to_start
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import Fit
+from pymc_disparity.checks.names import element_names, name_chains, shown_name
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import RIVAL_NATS, Mode, ModeSearch
-from pymc_disparity.posterior.draws import Draws
 from pymc_disparity.terms import terms_of
 
 # Fewer draws than this say nothing of a chain's range.
@@ -19,9 +22,12 @@ _FEWEST_EFFECT_DRAWS, _EFFECT_RANGE = 100, (0.05, 0.95)
 _MARGIN = 0.25
 
 
-def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
+def check_modes(fit: Fit) -> Iterator[Finding]:
     """Yield a finding if the chains are in different modes, or leave out one that matters."""
-    parameters = search.parameters
+    search = fit.search
+    if search is None:
+        return
+    parameters, draws = search.parameters, replace(fit.draws, model=fit.sampled)
     vectors = draws.stack([parameters.vector_graph])[0]
     watched = np.setdiff1d(np.arange(search.size), parameters.effects)
     watched = watched if watched.size else parameters.effects
@@ -31,12 +37,14 @@ def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
         place, margin = mode.optimum.vector[watched], _MARGIN * (high - low)
         return np.all((low - margin <= place) & (place <= high + margin), axis=1)
 
-    # A chain belongs to the heaviest mode in its range, or else to the one that lies above it.
-    homes = [
-        next((mode for mode in search.modes if visitors(mode)[chain]), None)
-        or search.mode_above(vectors[chain, -1])
-        for chain in range(len(vectors))
-    ]
+    def home_of(chain: int) -> Mode | None:
+        """Return the heaviest mode in the chain's range, or else the one that lies above it."""
+        for mode in search.modes:
+            if visitors(mode)[chain]:
+                return mode
+        return search.mode_above(vectors[chain, -1])
+
+    homes = [home_of(chain) for chain in range(len(vectors))]
     occupied = [home for home in homes if home is not None]
     if not occupied:
         return
@@ -51,10 +59,10 @@ def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
             None,
             f"The chains are in different modes: {name_chains(astray)} stayed apart from the "
             f"heaviest one ({_contrast(search, other, best)}), so the pooled draws are not the "
-            f"posterior. {how_to_start(draws.posterior)}; disp.find_mdap lists the modes.",
+            f"posterior. {how_to_start(fit)}; disp.find_mdap lists the modes.",
         )
     elif draws.shape[1] >= _FEWEST_EFFECT_DRAWS:
-        yield from _check_effects(parameters, vectors)
+        yield from _split_effects(parameters, vectors)
 
     for mode in search.modes:
         lead = mode.log_mass - best.log_mass
@@ -67,20 +75,21 @@ def check_modes(draws: Draws, search: ModeSearch) -> Iterator[Finding]:
                 "missed",
                 None,
                 f"Every chain missed a mode that outweighs theirs by {lead:.3g} nats ({contrast}), "
-                f"so these draws are not the posterior. {how_to_start(draws.posterior)}.",
+                f"so these draws are not the posterior. {how_to_start(fit)}.",
             )
         else:
             yield Finding(
                 "rival",
                 None,
                 f"No chain visited a rival mode with about {np.exp(lead):.2g} times the mass of "
-                f"theirs ({contrast}), so the draws tell one of two stories. Compare them with "
-                "disp.find_mdap, sample each through initvals, or choose with a prior.",
+                f"theirs ({contrast}), so the intervals leave out a fit that the data support. "
+                "Compare the two with disp.find_mdap, sample each through initvals, or choose "
+                "with a prior.",
             )
         return
 
 
-def _check_effects(parameters: Parameters, vectors: Array) -> Iterator[Finding]:
+def _split_effects(parameters: Parameters, vectors: Array) -> Iterator[Finding]:
     """Yield a finding if chains disagree on single effects, which no mode tells apart."""
     low, high = np.quantile(vectors, _EFFECT_RANGE, axis=1)
     apart = low.max(axis=0) > high.min(axis=0)
@@ -88,11 +97,12 @@ def _check_effects(parameters: Parameters, vectors: Array) -> Iterator[Finding]:
     remedy = "; leaving out groups= pools their estimates" if separate else ""
     for rv, own in parameters.positions.items():
         if np.isin(own, parameters.effects).all() and apart[own].any():
+            name = shown_name(parameters.model, str(rv.name))
             yield Finding(
                 "split",
                 None,
                 f"The chains are in different modes for {apart[own].sum()} of the {own.size} "
-                f"effects in {rv.name!r}, so the pooled draws are not the posterior. Run them for "
+                f"effects in {name!r}, so the pooled draws are not the posterior. Run them for "
                 f"longer. Groups with few values can each fit in several ways{remedy}.",
             )
 
@@ -104,8 +114,8 @@ def _contrast(search: ModeSearch, one: Mode, other: Mode) -> str:
     gaps = abs(vectors[0] - vectors[1]) / other.optimum.metric.spreads[:size]
     if parameters.effects.size < size:
         gaps[parameters.effects] = 0
-    name = max(parameters.positions, key=lambda rv: gaps[parameters.positions[rv]].max(initial=0))
-    first, second = (parameters.point(vector)[name.name] for vector in vectors)
-    index = np.unravel_index(np.argmax(abs(first - second)), first.shape)
-    label = name.name + (str(list(map(int, index))) if index else "")
-    return f"{label} = {first[index]:.6g} against {second[index]:.6g}"
+    rv = max(parameters.positions, key=lambda rv: gaps[parameters.positions[rv]].max(initial=0))
+    first, second = (parameters.point(vector)[str(rv.name)] for vector in vectors)
+    index = int(np.argmax(abs(first - second)))
+    label = element_names(parameters.model, str(rv.name), first.shape)[index]
+    return f"{label} = {first.flat[index]:.6g} against {second.flat[index]:.6g}"

@@ -4,28 +4,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_disparity._graph import Array
-from pymc_disparity.checks.findings import Finding, name_chains
-from pymc_disparity.terms.term import Term
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.fit import TermFit
+from pymc_disparity.checks.names import name_chains
 
 # A smaller error in a log density cannot be seen in a posterior.
 _QUADRATURE_NATS = 0.1
 
 
-def check_quadrature(term: Term, errors: Array) -> Iterator[Finding]:
-    """Yield a finding if the form's quadrature errors, (chains, draws), matter."""
-    errors = np.abs(errors).mean(axis=1)
-    if (inexact := errors > _QUADRATURE_NATS).any():
-        literal = "" if term.description.options.calibrated else ", or use calibrated=True"
-        yield Finding(
-            "quadrature",
-            term.name,
-            f"{term.name!r}: the quadrature is off by up to {errors[inexact].max():.2g} nats in "
-            f"{name_chains(inexact)}, enough to distort the posterior or to make a false mode. "
-            + (
-                "The model is narrower than the grid resolves; keep its scale away from zero with "
-                f"a prior{literal}."
-                if term.description.options.quadrature in ("auto", "grid")
-                else "Use quadrature='grid', or more nodes."
-            ),
+def check_quadrature(fit: TermFit) -> Iterator[Finding]:
+    """Yield a finding if the term differs from its value on a much finer grid."""
+    errors = np.abs(fit.at_draws.quadrature_errors).mean(axis=1)
+    inexact = errors > _QUADRATURE_NATS
+    if not inexact.any():
+        return
+    options = fit.term.description.options
+    if options.quadrature in ("auto", "grid"):
+        advice = (
+            "The model is narrower than the grid resolves; keep its scale away from zero with a "
+            "prior"
         )
+        if not options.calibrated:
+            advice += ", or use calibrated=True"
+    else:
+        advice = "Use quadrature='grid', or more nodes"
+    yield fit.warning(
+        "quadrature",
+        f"the quadrature is off by up to {errors[inexact].max():.2g} nats in "
+        f"{name_chains(inexact)}, enough to distort the posterior or to make a false mode. "
+        f"{advice}.",
+    )

@@ -1,13 +1,13 @@
 """The ordinary posterior against the D-posterior, as a check of the model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_disparity._compat.bambi import by_bambi
+from pymc_disparity._compat.results import Result
 from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, posterior_of
 from pymc_disparity.posterior.importance import error_of_mean
@@ -19,7 +19,7 @@ _SHORTEST_CHAIN = 4
 
 
 def paired_draws(
-    ordinary: Any, robust: Any, var_names: str | Sequence[str] | None
+    ordinary: Result, robust: Result, var_names: str | Sequence[str] | None
 ) -> list[tuple[xr.DataArray, xr.DataArray]]:
     """Return each variable's draws in both posteriors, with their elements in the same order."""
     first, second = posterior_of(ordinary, "ordinary"), posterior_of(robust, "robust")
@@ -41,6 +41,7 @@ def _sampled(posterior: xr.Dataset) -> list[str]:
 
 
 def _aligned(ordinary: xr.DataArray, robust: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return both as floats, in the robust one's order of dims and coords."""
     robust = robust.transpose(*SAMPLE_DIMS, ...)
     alike = set(ordinary.dims) == set(robust.dims)
     dims = robust.dims[2:] if alike else ()
@@ -63,7 +64,7 @@ def _aligned(ordinary: xr.DataArray, robust: xr.DataArray) -> tuple[xr.DataArray
 
 
 def compare_posteriors(
-    ordinary: Any, robust: Any, var_names: str | Sequence[str] | None = None
+    ordinary: Result, robust: Result, var_names: str | Sequence[str] | None = None
 ) -> pd.DataFrame:
     """Tabulate the ordinary posterior against the D-posterior.
 

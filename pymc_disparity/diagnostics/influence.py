@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from itertools import islice
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pymc.util import get_random_generator
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat.results import Result
 from pymc_disparity._copy import ModelCopy
 from pymc_disparity._graph import Array, plain
 from pymc_disparity._warnings import naming, warn
@@ -21,10 +22,10 @@ from pymc_disparity.families.named_axes import positional
 from pymc_disparity.families.support import is_discrete
 from pymc_disparity.inputs.arrays import as_numbers
 from pymc_disparity.inputs.probe import shape_of
-from pymc_disparity.posterior.draws import with_progress
 from pymc_disparity.posterior.importance import error_of_mean, good_k, smoothed
 from pymc_disparity.posterior.labels import layout_of
 from pymc_disparity.posterior.lookup import as_names, fit_of, one_observed
+from pymc_disparity.posterior.progress import with_progress
 from pymc_disparity.posterior.provenance import own_draws
 from pymc_disparity.posterior.refit import Refit
 from pymc_disparity.terms.term import Term
@@ -42,10 +43,10 @@ Change = list[tuple[Array, Array]]
 
 
 def influence(
-    idata: Any,
+    idata: Result,
     model: pm.Model | None = None,
     *,
-    locations: Any,
+    locations: ArrayLike,
     fraction: float = 0.05,
     var_names: str | Sequence[str] | None = None,
     observed: str | None = None,
@@ -146,18 +147,21 @@ def influence(
         pm.Potential(f"{target.name}_contamination", added, model=model)
         sampler = Refit.near(draws, rng)
         steps = iter(pending)
-        for index in with_progress(steps, len(pending), "Refitting") if progressbar else steps:
+        if progressbar:
+            steps = with_progress(steps, len(pending), "Refitting")
+        for index in steps:
             shared.set_value(points[index])
             after, sound = sampler.sample(variables)
             changes[index] = list(map(_difference, before, after)) if sound else None
             refitted[index] = True
-    _report_gaps(target.name, points[[change is None for change in changes]], refit, refitted.any())
+    gaps = points[[change is None for change in changes]]
+    _report_gaps(str(target.name), gaps, allowed=refit, tried=bool(refitted.any()))
 
     coords = {"pareto_k": ("location", pareto_k), "refitted": ("location", refitted)}
     result = _dataset(model, variables, [values.shape[2:] for values in before], changes)
     return (
         (result / fraction)
-        .assign_coords(location=points, **coords)
+        .assign_coords({"location": points, **coords})
         .assign_attrs(observed=target.name, fraction=float(fraction))
     )
 
@@ -174,12 +178,15 @@ def contamination(
     if is_discrete(dist) and np.any(locations != np.round(locations)):
         raise ValueError(f"{observed.name!r} is discrete, so locations must be whole numbers")
     if not isinstance(observed, Term):
-        return _of_likelihood(model, observed, at, fraction)
+        return _likelihood_change(model, observed, at, fraction)
     with naming(observed.name):
         return observed.form.contamination(observed.law, observed.values, locations, at, fraction)
 
 
-def _of_likelihood(model: pm.Model, rv: TensorVariable, at: Any, fraction: float) -> TensorVariable:
+def _likelihood_change(
+    model: pm.Model, rv: TensorVariable, at: TensorVariable, fraction: float
+) -> TensorVariable:
+    """Return the change in an ordinary variable's log likelihood."""
     if getattr(rv.owner.op, "ndim_supp", 0) or len(rv.owner.outputs) > 2:
         raise ValueError(f"{rv.name!r} is not a set of independent scalars, so none can be moved")
     data = plain(model.rvs_to_values[rv])
@@ -188,7 +195,7 @@ def _of_likelihood(model: pm.Model, rv: TensorVariable, at: Any, fraction: float
     return fraction * (moved - own)
 
 
-def _checked_locations(locations: Any, fraction: Any) -> Array:
+def _checked_locations(locations: object, fraction: object) -> Array:
     if not isinstance(fraction, Real) or not 0 < float(fraction) < 0.5:
         raise ValueError(f"fraction must be a number above 0 and below 0.5, not {fraction!r}")
     points = np.atleast_1d(as_numbers(locations, "locations")).astype(float)
@@ -197,7 +204,7 @@ def _checked_locations(locations: Any, fraction: Any) -> Array:
     return points
 
 
-def _variables(model: pm.Model, var_names: str | Sequence[str] | None) -> list[Any]:
+def _variables(model: pm.Model, var_names: str | Sequence[str] | None) -> list[TensorVariable]:
     if var_names is None:
         return list(model.free_RVs)
     choices = [variable.name for variable in [*model.free_RVs, *model.deterministics]]
@@ -214,11 +221,13 @@ def _reweighted(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _difference(before: Array, after: Array) -> tuple[Array, Array]:
+    """Return the change in the mean between two independent runs, and its error."""
     change = after.mean(axis=(0, 1)) - before.mean(axis=(0, 1))
     return change, np.hypot(error_of_mean(before), error_of_mean(after.astype(float)))
 
 
 def _report_gaps(name: str, points: Array, allowed: bool, tried: bool) -> None:
+    """Warn of the locations that have no result, given whether refits were allowed and tried."""
     if not points.size:
         return
     if tried:
@@ -232,14 +241,19 @@ def _report_gaps(name: str, points: Array, allowed: bool, tried: bool) -> None:
 
 
 def _dataset(
-    model: pm.Model, variables: list[Any], shapes: list[Any], changes: list[Change | None]
+    model: pm.Model,
+    variables: list[TensorVariable],
+    shapes: list[tuple[int, ...]],
+    changes: list[Change | None],
 ) -> xr.Dataset:
     arrays = {}
     for position, (variable, shape) in enumerate(zip(variables, shapes, strict=True)):
         dims = model.named_vars_to_dims.get(variable.name)
-        layout = layout_of(model, variable.name, dims, shape)
+        name = str(variable.name)
+        layout = layout_of(model, name, dims, shape)
         layout = layout.rename({dim: f"{dim}_" for dim in _OWN_NAMES & set(layout.dims)})
-        name = f"{variable.name}_" if variable.name in _OWN_NAMES else variable.name
+        if name in _OWN_NAMES:
+            name += "_"
         gap = np.full((2, *shape), np.nan)
         table = np.array([gap if change is None else change[position] for change in changes])
         for label, values in ((name, table[:, 0]), (f"{name}_mcse", table[:, 1])):

@@ -4,20 +4,22 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pandas.api.types import infer_dtype
 from pytensor.tensor.variable import TensorVariable
 from scipy.special import logsumexp
 
-from pymc_disparity._compat.results import loo_result
+from pymc_disparity._compat.results import Result, loo_result
 from pymc_disparity._graph import Array, substitute
 from pymc_disparity._warnings import naming, warn
 from pymc_disparity.families.law import Law
+from pymc_disparity.inputs.options import check_choice
 from pymc_disparity.inputs.probe import at_random_points, shape_of
 from pymc_disparity.posterior.draws import Draws, log_density_of
 from pymc_disparity.posterior.importance import HARMLESS_WEIGHT, good_k, harmless, smoothed
@@ -29,7 +31,13 @@ from pymc_disparity.posterior.lookup import (
     whole_of,
 )
 from pymc_disparity.posterior.provenance import own_draws, require_defined
+from pymc_disparity.prediction.density import Residuals
+from pymc_disparity.prediction.estimate import ERRORS, Errors, Estimate
+from pymc_disparity.prediction.rows import Rows, listed
 from pymc_disparity.terms.term import Term
+
+if TYPE_CHECKING:
+    from arviz import ELPDData
 
 # Values are taken in chunks. A chunk's table of draws holds this many doubles twice (320 MB), and
 # each of the several tables of one draw's deletions this many.
@@ -40,6 +48,37 @@ _FEWEST_THINNED = 400
 # Pointwise scores are compressed from each knee on, by a logarithm of this width, to stay above
 # −745. There exp underflows, and with it the stacking weights of az.compare.
 _KNEES = ((-500.0, 10.0), (-650.0, 8.0))
+
+
+class Predictive(NamedTuple):
+    """What scores a term's values under the estimated density of its residuals.
+
+    Attributes
+    ----------
+    residuals
+        The graphs of the `Residuals` of the values that have any.
+    places
+        Where each value that is not missing stands among those, or −1.
+    """
+
+    estimate: Estimate
+    residuals: list[TensorVariable]
+    places: Array
+
+
+class Score(NamedTuple):
+    """A value's log predictive density without it in the fit and with it, and its Pareto k."""
+
+    left_out: float
+    fitted: float
+    pareto_k: float
+
+
+class Chunks(NamedTuple):
+    """Values in chunks, and for one chunk after another, each draw's log ratios and densities."""
+
+    indices: list[Array]
+    results: Iterator[list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,36 +97,40 @@ class Pointwise:
         How many numbers the computation of one deletion holds.
     weights
         The case weights of the values, by which their scores are multiplied, or None.
+    predictive
+        What scores the values in place of ``log_density``, or None.
     """
 
     name: str
-    dims: Any
+    dims: tuple[str | None, ...] | None
     shape: tuple[int, ...]
     rows: Array | None
     log_density: TensorVariable
     deletions: Callable[[TensorVariable], TensorVariable]
-    cells: Any = 1
+    cells: int | TensorVariable = 1
     weights: Array | None = None
+    predictive: Predictive | None = None
 
 
 def loo(
-    idata: Any,
+    idata: Result,
     model: pm.Model | None = None,
     *,
     var_name: str | None = None,
-    exclude: Any = None,
+    exclude: ArrayLike | None = None,
+    errors: Errors = "model",
     progressbar: bool = True,
-) -> Any:
+) -> "ELPDData":
     """Estimate the leave-one-out log predictive density, by Pareto-smoothed importance sampling.
 
     A term L is not a sum over values, so ``az.loo`` does not apply. Here the importance ratio of
-    value i is exp(L without i − L), bandwidths and any trend held fixed, and the density that
-    predicts it is the ordinary one. Pareto k is the larger of that of the ratios and that of their
-    product with the density. For an ordinary observed variable all this is the usual estimate. A
-    value that :func:`sample` set aside is out of the fit already, and is scored as it stands.
+    value i is exp(L without i − L), bandwidths and any trend held fixed. Pareto k is the larger of
+    that of the ratios and that of their product with the density. For an ordinary observed variable
+    all this is the usual estimate. A value that :func:`sample` set aside is out of the fit already,
+    and is scored as it stands.
 
-    A robust fit gives its outliers almost no density, and they then decide the total. To compare
-    models on the other values, pass the same ``exclude`` for each.
+    To compare a robust model with any other, pass ``errors="all"``. The ordinary density gives the
+    outliers almost nothing, and they then decide the total.
 
     Parameters
     ----------
@@ -99,7 +142,11 @@ def loo(
         The observed variable or term to predict, if there are several.
     exclude : array_like of bool, optional
         In the shape of the values: True for those that are not to be scored, such as
-        ``disp.outlier_weights(...)["y"] < 0.1``. They stay in the fit.
+        ``disp.outliers(...)["probability"] > 0.5``. They stay in the fit.
+    errors : {"model", "all", "kept"}, default "model"
+        Which predictive of :func:`predict` scores a term's values. ``"model"`` is the ordinary
+        density. The others are estimated without the value's own residual. An ordinary variable
+        is always scored by its own density.
     progressbar : bool, default True
         Whether long work shows a progress bar.
 
@@ -123,15 +170,23 @@ def loo(
     ...     y = disp.NED("y", pm.Normal.dist(pm.Normal("mu", 0, 100), 5), observed=light)
     >>> draws = np.random.default_rng(0).normal(27.7, 0.65, (1, 400))
     >>> idata = xr.Dataset({"mu": (("chain", "draw"), draws)})  # or disp.sample()
-    >>> outliers = disp.outlier_weights(idata, model)["y"] < 0.1
+    >>> disp.loo(idata, model, errors="all").n_data_points
+    66
+    >>> outliers = disp.outliers(idata, model)["probability"] > 0.5
     >>> disp.loo(idata, model, exclude=outliers).n_data_points
     64
     """
+    check_choice("errors", errors, ERRORS)
     idata, model = fit_of(idata, model)
     subject = one_observed(model, var_name, "var_name")
-    observed = _of_term(model, subject) if isinstance(subject, Term) else None
-    draws = own_draws(idata, model, [subject], progressbar=progressbar)
-    observed = observed or _of_ordinary(model, subject)
+    if isinstance(subject, Term):
+        observed = _of_term(model, subject)
+        draws = own_draws(idata, model, [subject], progressbar=progressbar)
+        if errors != "model":
+            observed = _with_predictive(observed, idata, model, subject, errors)
+    else:
+        draws = own_draws(idata, model, [subject], progressbar=progressbar)
+        observed = _of_ordinary(model, subject)
     layout = layout_of(model, observed.name, observed.dims, observed.shape)
     positions = np.arange(layout.size) if observed.rows is None else observed.rows
     scored = np.flatnonzero(~_excluded(exclude, layout, positions))
@@ -140,20 +195,22 @@ def loo(
 
     if len(draws) * scored.size > _TABLE_CELLS:
         most = max(_TABLE_CELLS // scored.size, _FEWEST_THINNED)
-        draws, limit = Draws.of(idata, model, most, progressbar), good_k(min(most, len(draws)))
-        results, rough = _even_scores(draws, observed, scored)
+        limit = good_k(min(most, len(draws)))
+        draws = Draws.of(idata, model, most, progressbar)
+        table = _unsmoothed_scores(draws, observed, scored)
     else:
-        limit, results, rough = good_k(len(draws)), np.zeros((scored.size, 3)), slice(None)
-    if scored[rough].size:
-        results[rough] = list(_scores(draws, observed, scored[rough]))
-    elpd, fitted, pareto_k = results.T
+        limit = good_k(len(draws))
+        table = np.full((scored.size, len(Score._fields)), np.nan)
+    if (unscored := np.isnan(table).any(axis=1)).any():
+        table[unscored] = list(_smoothed_scores(draws, observed, scored[unscored]))
+    elpd, fitted, pareto_k = table.T
     if observed.weights is not None:
         elpd, fitted = elpd * observed.weights[scored], fitted * observed.weights[scored]
     _warn_of_scores(observed.name, elpd, pareto_k > limit, limit)
     with np.errstate(all="ignore"):
         return loo_result(
-            _place(_compressed(elpd), positions[scored], layout),
-            _place(pareto_k, positions[scored], layout),
+            _labelled(_compressed(elpd), positions[scored], layout),
+            _labelled(pareto_k, positions[scored], layout),
             scores=elpd,
             p=float((fitted - elpd)[np.isfinite(elpd)].sum()),
             n_samples=len(draws),
@@ -168,56 +225,68 @@ def _compressed(elpd: Array) -> Array:
     return elpd
 
 
-def _chunks(draws: Draws, observed: Pointwise, scored: Array, most: int) -> tuple[list[Array], Any]:
-    """Return chunks of the values, and each chunk's log ratios and densities, draw by draw."""
-    [[cells]] = at_random_points(draws.model, [observed.cells], 1)
+def _chunks(draws: Draws, observed: Pointwise, scored: Array, most: int) -> Chunks:
+    """Cut the values into chunks of at most so many, and evaluate each at every draw."""
+    [[cells]] = at_random_points(draws.model, [pt.as_tensor(observed.cells)], 1)
     length = max(min(most, _DELETION_CELLS // int(cells)), 1)
-    chunks = [scored[start : start + length] for start in range(0, scored.size, length)]
-    rows = pt.lvector("rows")
+    indices = [scored[start : start + length] for start in range(0, scored.size, length)]
+    rows, label = pt.lvector("rows"), "Leaving each value out"
     graphs = [observed.deletions(rows), observed.log_density[rows]]
-    return chunks, draws.each(graphs, "Leaving each value out", {rows: chunks})
+    if (predictive := observed.predictive) is None:
+        return Chunks(indices, draws.each(graphs, label, {rows: indices}))
+    graphs += [graph[pt.as_tensor(predictive.places)[rows]] for graph in predictive.residuals]
+
+    def rescored() -> Iterator[list[Array]]:
+        results = draws.each(graphs, label, {rows: indices})
+        for number, (log_ratios, ordinary, *residuals) in enumerate(results):
+            index = predictive.places[indices[number // len(draws)]]
+            own = predictive.estimate.log_density(Residuals(*residuals), index)
+            yield [log_ratios, np.where(index < 0, ordinary, own)]
+
+    return Chunks(indices, rescored())
 
 
 @np.errstate(all="ignore")
-def _even_scores(draws: Draws, observed: Pointwise, scored: Array) -> tuple[Array, Array]:
-    """Return what `_scores` does from running sums, and for which values they do not suffice."""
-    (chunks, results), parts = _chunks(draws, observed, scored, scored.size), []
-    for _ in chunks:
+def _unsmoothed_scores(draws: Draws, observed: Pointwise, scored: Array) -> Array:
+    """Return each value's `Score` from running sums; k is NaN where the weights need smoothing."""
+    chunks, parts = _chunks(draws, observed, scored, scored.size), []
+    for _ in chunks.indices:
         first, sums, peaks = None, np.zeros(()), np.zeros(())
-        for log_ratios, log_density in islice(results, len(draws)):
+        for log_ratios, log_density in islice(chunks.results, len(draws)):
             logs = np.array([log_ratios, log_ratios + log_density, log_density])
-            first = logs if first is None else first
+            if first is None:
+                first = logs
             terms = np.exp(logs - first)
             sums, peaks = sums + terms, np.maximum(peaks, terms)
         ratio, product, density = first + np.log(sums / len(draws))
         even = (peaks * len(draws) / sums <= HARMLESS_WEIGHT)[:2].all(axis=0)
         parts.append([product - ratio, density, np.where(even & np.isfinite(density), 0, np.nan)])
-    table = np.hstack(parts).T
-    return table, np.isnan(table).any(axis=1)
+    return np.hstack(parts).T
 
 
-def _scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[tuple[float, ...]]:
-    """Yield each value's log predictive density without it and with it, and its Pareto k."""
-    chunks, results = _chunks(draws, observed, scored, _TABLE_CELLS // len(draws))
-    for chunk in chunks:
+def _smoothed_scores(draws: Draws, observed: Pointwise, scored: Array) -> Iterator[Score]:
+    """Yield each value's score under Pareto-smoothed weights."""
+    chunks = _chunks(draws, observed, scored, _TABLE_CELLS // len(draws))
+    for chunk in chunks.indices:
         table = np.empty((len(draws), 2, chunk.size))
-        for draw, result in enumerate(islice(results, len(draws))):
+        for draw, result in enumerate(islice(chunks.results, len(draws))):
             table[draw] = result
         require_defined(observed.name, table)
         for log_ratios, log_density in table.T:
             log_weights, k = smoothed(log_ratios)
             if np.isneginf(log_density).all():
-                yield -np.inf, -np.inf, k
+                yield Score(-np.inf, -np.inf, k)
                 continue
             # An outlier's ratios are tame, yet its density may rest on the one widest draw. For
             # a likelihood the product is constant.
             product = log_ratios + log_density
-            k = k if harmless(product) else max(k, smoothed(product)[1])
+            if not harmless(product):
+                k = max(k, smoothed(product)[1])
             fitted = logsumexp(log_density) - np.log(len(draws))
-            yield logsumexp(log_weights + log_density), fitted, k
+            yield Score(logsumexp(log_weights + log_density), fitted, k)
 
 
-def _excluded(exclude: Any, layout: xr.DataArray, positions: Array) -> Array:
+def _excluded(exclude: ArrayLike | None, layout: xr.DataArray, positions: Array) -> Array:
     """Return whether to leave out the value at each position; dropped rows may hold anything."""
     if exclude is None:
         return np.zeros(positions.size, dtype=bool)
@@ -225,15 +294,15 @@ def _excluded(exclude: Any, layout: xr.DataArray, positions: Array) -> Array:
         raise TypeError(f"exclude must be one array, not a Dataset; select [{layout.name!r}]")
     flags, missing = (x.ravel()[positions] for x in per_value(exclude, "exclude", layout))
     if missing.any() or infer_dtype(flags) != "boolean":
+        found = "missing entries" if missing.any() else flags[0]
         raise ValueError(
             f"exclude must be True or False for each value of {layout.name!r}, but holds "
-            f"{'missing entries' if missing.any() else flags[0]}; pass a condition such as "
-            "weights < 0.1"
+            f"{found}; pass a condition such as disp.outliers(...)['probability'] > 0.5"
         )
     return flags.astype(bool)
 
 
-def _place(numbers: Array, positions: Array, layout: xr.DataArray) -> xr.DataArray:
+def _labelled(numbers: Array, positions: Array, layout: xr.DataArray) -> xr.DataArray:
     """Label the numbers. ``az.compare`` cannot take NaN, so those with gaps stay flat."""
     if positions.size == layout.size:
         return layout.copy(data=numbers.reshape(layout.shape))
@@ -254,7 +323,8 @@ def _warn_of_scores(name: str, elpd: Array, unreliable: Array, limit: float) -> 
         warn(
             f"{name!r}: {low} of {elpd.size} values score below {_KNEES[0][0]:.0f}, and decide the "
             "total. Their pointwise scores are compressed, so that the weights of az.compare do "
-            "not underflow. To rank models on the other values, pass each the same exclude."
+            "not underflow. To rank a robust model with others, pass errors='all'; to rank models "
+            "on the other values, pass each the same exclude."
         )
     if unreliable.any():
         warn(
@@ -271,42 +341,45 @@ def _of_term(model: pm.Model, term: Term) -> Pointwise:
         cells = form.deletion_cells(law, values)
     log_density, shape = _ordinary_density(law, values), term.shape(model)
     if layout.is_whole:
-        return Pointwise(
-            term.name,
-            term.dims,
-            shape,
-            None,
-            log_density,
-            partial(form.deletions, law, values),
-            cells,
-        )
+        of_rows = partial(form.deletions, law, values)
+        return Pointwise(term.name, term.dims, shape, None, log_density, of_rows, cells)
     # Of a row's copies the first stands for all. Rows with their ordinary density come next, and
     # last those that the fit has left out already.
-    judged = term.rows(model)
-    none: Array = np.zeros(0, dtype=int)
-    others = none if layout.unjudged is None else layout.unjudged
-    left_out = np.concatenate(
-        [none, *(x for x in (layout.aside, layout.restarts) if x is not None)]
-    )
-    rows, first = np.unique(np.concatenate([judged, others, left_out]), return_index=True)
+    judged, unjudged = term.rows(model), listed(layout.unjudged)
+    left_out = np.concatenate([listed(layout.aside), listed(layout.restarts)])
+    rows, first = np.unique(np.concatenate([judged, unjudged, left_out]), return_index=True)
     weights = None if layout.weights is None else layout.weights[rows]
     parts = [log_density]
-    if others.size:
+    if unjudged.size:
         parts.append(layout.unjudged_logp(term.usable, term.data))
     if left_out.size:
         parts.append(
             _ordinary_density(*replace(layout, rows=left_out).apply(term.usable, term.data))
         )
     log_density = pt.concatenate(parts)[first]
+    # A row of a greater weight stands for several values, of which one is left out.
+    deleted_weight = 1.0 if weights is None else np.minimum(weights, 1)
 
     def deletions(chosen: TensorVariable) -> TensorVariable:
         index = pt.as_tensor(first)[chosen]
         own = form.deletions(law, values, pt.minimum(index, judged.size - 1))
-        ordinary = -((1.0 if weights is None else np.minimum(weights, 1)) * log_density)[chosen]
-        ordinary = pt.switch(index < judged.size + others.size, ordinary, 0.0)
+        ordinary = -(deleted_weight * log_density)[chosen]
+        ordinary = pt.switch(index < judged.size + unjudged.size, ordinary, 0.0)
         return pt.switch(index < judged.size, own, ordinary)
 
     return Pointwise(term.name, term.dims, shape, rows, log_density, deletions, cells, weights)
+
+
+def _with_predictive(
+    observed: Pointwise, idata: Result, model: pm.Model, term: Term, errors: Errors
+) -> Pointwise:
+    rows = Rows.of(model, term)
+    index = np.full(int(np.prod(observed.shape)), -1)
+    index[rows.judged] = np.arange(rows.judged.size)
+    if observed.rows is not None:
+        index = index[observed.rows]
+    predictive = Predictive(Estimate.of(idata, model, term, errors), rows.residuals(), index)
+    return replace(observed, predictive=predictive)
 
 
 def _ordinary_density(law: Law, values: TensorVariable) -> TensorVariable:
@@ -328,7 +401,7 @@ def _of_ordinary(model: pm.Model, rv: TensorVariable) -> Pointwise:
         shape, rows = kept.shape, np.flatnonzero(kept)
         if shape_of(model, log_density) != rows.shape:
             raise ValueError(f"{whole.name!r} is multivariate and has missing values; use az.loo")
-    dims, flat = model.named_vars_to_dims.get(whole.name), log_density.ravel()
-    return Pointwise(
-        whole.name, dims and dims[: len(shape)], shape, rows, flat, lambda rows: -flat[rows]
-    )
+    name, flat = str(whole.name), log_density.ravel()
+    if (dims := model.named_vars_to_dims.get(name)) is not None:
+        dims = tuple(dims[: len(shape)])
+    return Pointwise(name, dims, shape, rows, flat, lambda chosen: -flat[chosen])

@@ -1,14 +1,13 @@
 """How much each value counts in a fit."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, evaluate
+from pymc_disparity._compat.results import Result
+from pymc_disparity._graph import LOG_ZERO, Array, evaluate
 from pymc_disparity.families.roles import lags_of
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.lookup import fit_of, require_terms, require_values
@@ -22,11 +21,15 @@ _WEIGHT_DRAWS = 1000
 def weights_of(term: Term) -> TensorVariable:
     """Return the graph of the weights of a term's values, without the missing rows."""
     root = pt.exp(-pt.maximum(term.form.log_ratio(term.law, term.values), 0.0) / 2)
-    return root * (2 - root)
+    weights = root * (2 - root)
+    if term.form.has_scores:
+        return weights
+    # A model that is smoothed as the data are has some density just outside its support.
+    return pt.switch(term.law.pointwise(term.values) <= LOG_ZERO, 0.0, weights)
 
 
 def outlier_weights(
-    idata: Any, model: pm.Model | None = None, *, progressbar: bool = True
+    idata: Result, model: pm.Model | None = None, *, progressbar: bool = True
 ) -> xr.Dataset:
     """Return a weight in [0, 1] for each value of each term; a low one marks an outlier.
 
@@ -82,12 +85,12 @@ def _labelled(model: pm.Model, term: Term, weights: Array) -> xr.DataArray:
     if term.latent:
         layout.values[...] = 1.0
     elif lags := lags_of(term.dist):
-        layout.values[..., :lags] = np.where(
-            np.isnan(evaluate([term.data])[0][..., :lags]), np.nan, 1
-        )
+        [data] = evaluate([term.data])
+        layout.values[..., :lags] = np.where(np.isnan(data[..., :lags]), np.nan, 1)
     own = term.layout
     for positions, weight in ((own.unjudged, 1.0), (own.restarts, 1.0), (own.aside, 0.0)):
         if positions is not None:
             np.put(layout.values, positions, weight)
+    # The copies of a weighted row share their mean.
     np.put(layout.values, rows, np.bincount(rows, weights)[rows] / np.bincount(rows)[rows])
     return layout

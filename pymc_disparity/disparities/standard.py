@@ -65,10 +65,12 @@ Disparity = Bounded | Unbounded
 
 
 def _hellinger(log_p: TensorVariable, log_q: TensorVariable) -> TensorVariable:
+    """Return log √(pq)."""
     return (log_p + log_q) / 2
 
 
 def _negative_exponential(log_p: TensorVariable, log_q: TensorVariable) -> TensorVariable:
+    """Return log q·(1 − exp(−p/q)), scaled so that equal masses overlap wholly."""
     lowest, highest = _NED_LOG_RATIO_RANGE
     log_ratio = log_p - log_q
     shared = log_q + pt.log(-pt.expm1(-pt.exp(pt.clip(log_ratio, lowest, highest))))
@@ -76,6 +78,7 @@ def _negative_exponential(log_p: TensorVariable, log_q: TensorVariable) -> Tenso
 
 
 def _kullback_leibler(log_p: TensorVariable, log_q: TensorVariable) -> TensorVariable:
+    """Return p·log(p/q) − p."""
     return pt.exp(log_p) * (log_p - log_q - 1)
 
 

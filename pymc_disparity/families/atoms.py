@@ -4,27 +4,53 @@ The ``dist`` of each is the continuous distribution within.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import Operand
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.residuals import support, tail_of
 from pymc_disparity.families.support import scale_of
 from pymc_disparity.families.tails import ContinuousTail, CountTail
 from pymc_disparity.families.tails.parameters import log_odds_of, log_probabilities
 from pymc_disparity.families.tails.quantiles import JITTER_MARGIN, jittered, quantile_residuals
-from pymc_disparity.ops.residual.grid import OUTSIDE
+from pymc_disparity.scoring.compression import OUTSIDE
+
+
+class _Placement(NamedTuple):
+    """Where each value of a censored law lies.
+
+    Attributes
+    ----------
+    censored, right
+        Whether it is on a bound, and whether on the upper one.
+    tail
+        Its tail in the law without the censoring.
+    log_beyond
+        The log probability that it stands for, if it is censored.
+    possible
+        Whether the law can produce it.
+    high
+        If not, whether it is too high rather than too low.
+    """
+
+    censored: TensorVariable
+    right: TensorVariable
+    tail: ContinuousTail
+    log_beyond: TensorVariable
+    possible: TensorVariable
+    high: TensorVariable
 
 
 @dataclass(frozen=True)
 class CensoredLaw(Law):
     """A value on ``lower`` or ``upper`` stands for the whole tail beyond that bound."""
 
-    lower: Any = field(kw_only=True)
-    upper: Any = field(kw_only=True)
+    lower: TensorVariable = field(kw_only=True)
+    upper: TensorVariable = field(kw_only=True)
 
     def fingerprint(self, anchor: float) -> list[TensorVariable]:
         """Return quantities that are equal in two rows if these have the same distribution."""
@@ -35,52 +61,65 @@ class CensoredLaw(Law):
         right = pt.eq(values, self.select(self.upper))
         return right | pt.eq(values, self.select(self.lower)), right
 
-    def residuals(self, values: TensorVariable, jitter: Any) -> tuple[Any, Any]:
+    def residuals(
+        self, values: TensorVariable, jitter: Operand
+    ) -> tuple[TensorVariable, TensorVariable]:
         """Return the residuals and their log Jacobians, the censored at a point of their tail."""
-        (censored, right), tail, log_step, possible, high = self._parts(values, jitter)
+        placed = self._place(values, jitter)
+        censored, tail = placed.censored, placed.tail
         log_share = pt.log(pt.clip(jitter, JITTER_MARGIN, 1 - JITTER_MARGIN))
         u, log_jacobian = quantile_residuals(
             ContinuousTail(
-                pt.switch(censored, right, tail.upper),
-                pt.switch(censored, log_step + log_share, tail.log_mass),
-                pt.switch(censored, log_share, tail.log_ratio),
-                tail.valid,
+                upper=pt.switch(censored, placed.right, tail.upper),
+                log_mass=pt.switch(censored, placed.log_beyond + log_share, tail.log_mass),
+                log_ratio=pt.switch(censored, log_share, tail.log_ratio),
+                valid=tail.valid,
             )
         )
-        outside = pt.switch(high, OUTSIDE, -OUTSIDE)
-        return pt.switch(possible, u, outside), pt.switch(possible, log_jacobian, 0.0)
+        outside = pt.switch(placed.high, OUTSIDE, -OUTSIDE)
+        return pt.switch(placed.possible, u, outside), pt.switch(placed.possible, log_jacobian, 0.0)
 
     def pointwise(self, values: TensorVariable) -> TensorVariable:
         """Return the ordinary log density, or log probability, of each row."""
-        (censored, _), tail, log_step, possible, _ = self._parts(values, 0.5)
-        own = pt.switch(censored, log_step, tail.log_mass - tail.log_ratio)
-        return pt.switch(possible & tail.valid, own, -np.inf)
+        placed = self._place(values, 0.5)
+        log_density = placed.tail.log_mass - placed.tail.log_ratio
+        logp = pt.switch(placed.censored, placed.log_beyond, log_density)
+        return pt.switch(placed.possible & placed.tail.valid, logp, -np.inf)
 
     @property
     def base(self) -> Law:
         """The law without the censoring."""
         return Law(self.dist, self.shape, self.rows, integration=self.integration)
 
-    def _parts(self, values: TensorVariable, jitter: Any) -> tuple[Any, ...]:
-        (censored, right), base, scale = self.censored(values), self.base, scale_of(self.dist)[0]
-        inside, anchor = support(base, scale, values)
-        tail = tail_of(base, scale, pt.switch(inside, values, anchor))
+    def _place(self, values: TensorVariable, jitter: Operand) -> _Placement:
+        censored, right = self.censored(values)
+        scale = scale_of(self.dist).scale
+        inside, anchor = support(self.base, scale, values)
+        tail = tail_of(self.base, scale, pt.switch(inside, values, anchor))
         if isinstance(tail, CountTail):
+            # The tail beyond a censored count takes in the whole of the count's own step.
             tail = jittered(tail, pt.switch(censored, ~right, jitter))
-        other = pt.log(-pt.expm1(pt.clip(tail.log_mass, -700.0, -1e-16)))
-        log_step = pt.switch(inside, pt.switch(pt.eq(tail.upper, right), tail.log_mass, other), 0.0)
-        above, below = values > self.select(self.upper), values < self.select(self.lower)
-        high = above | (~below & (values > anchor))
+        log_other_tail = pt.log(-pt.expm1(pt.clip(tail.log_mass, -700.0, -1e-16)))
+        log_beyond = pt.switch(pt.eq(tail.upper, right), tail.log_mass, log_other_tail)
+        above = values > self.select(self.upper)
+        below = values < self.select(self.lower)
         # A time that is censored at zero says nothing, and is no outlier.
         certain = censored & pt.neq(right, values > anchor)
-        return (censored, right), tail, log_step, (inside | certain) & ~above & ~below, high
+        return _Placement(
+            censored,
+            right,
+            tail,
+            log_beyond=pt.switch(inside, log_beyond, 0.0),
+            possible=(inside | certain) & ~above & ~below,
+            high=above | (~below & (values > anchor)),
+        )
 
 
 @dataclass(frozen=True)
 class HurdleLaw(Law):
     """A value is drawn from ``dist`` with probability ``psi``, and is zero otherwise."""
 
-    psi: Any = field(kw_only=True)
+    psi: TensorVariable = field(kw_only=True)
 
     def fingerprint(self, anchor: float) -> list[TensorVariable]:
         """Return quantities that are equal in two rows if these have the same distribution."""

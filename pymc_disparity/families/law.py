@@ -1,7 +1,6 @@
 """A PyMC distribution laid out over a term's values, one row to a value."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,9 +16,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO, Array
+from pymc_disparity._graph import LOG_ZERO, Array, Operand, op_of
 from pymc_disparity.families.registry import Family, family_of
 from pymc_disparity.families.structure import (
+    LogFunction,
     broadcasting,
     derived,
     rebuilt,
@@ -55,8 +55,8 @@ class Law:
     """
 
     dist: TensorVariable
-    shape: tuple[Any, ...]
-    rows: Array | None = None
+    shape: tuple[int | TensorVariable, ...]
+    rows: Array | TensorVariable | None = None
     centred: bool = False
     integration: Integration | None = None
 
@@ -94,9 +94,9 @@ class Law:
         batch = x.ndim - axes
         if all(x.type.broadcastable[:batch]):
             return x.squeeze(tuple(range(batch))).astype("float64")
-        own = tuple(x.shape)[batch:]
+        core_shape = tuple(x.shape)[batch:]
         if batch != 1 or len(self.shape) != 1:
-            x = pt.broadcast_to(x, (*self.shape, *own)).reshape((-1, *own))
+            x = pt.broadcast_to(x, (*self.shape, *core_shape)).reshape((-1, *core_shape))
         return take_rows(x.astype("float64"), self.rows)
 
     @property
@@ -126,10 +126,12 @@ class Law:
             return parameters
         if not varies(self.dist):
             return []
-        points = (anchor, anchor + 1) if self.discrete else (anchor, anchor * 0.9 + 0.01)
-        return [self.select(self._derive(pm.logp, pt.full(self.shape, x))) for x in points]
+        # With no parameters to compare, the log density at two points stands in for them.
+        nearby = anchor + 1 if self.discrete else anchor * 0.9 + 0.01
+        points = [pt.full(self.shape, x) for x in (anchor, nearby)]
+        return [self.select(self._derive(pm.logp, x)) for x in points]
 
-    def logp(self, x: TensorVariable, anchor: Any) -> TensorVariable:
+    def logp(self, x: TensorVariable, anchor: Operand) -> TensorVariable:
         """Return the log density at ``x``, of shape (rows or 1, points), never below ``LOG_ZERO``.
 
         Where the density is zero its gradient is taken at ``anchor``, a point in the support, and
@@ -167,39 +169,46 @@ class Law:
         """Return ``logp``, or −inf as PyMC does when the parameters are invalid."""
         probe = self.raw_logp(pt.as_tensor(np.full((1, 1), float(anchor))))
         upstream = [v for v in self.dist.owner.inputs if v not in components(self.dist)]
-        conditions = [
-            variable.owner.inputs[1:]
-            for variable in ancestors([probe], blockers=upstream)
-            if variable.owner and isinstance(variable.owner.op, CheckParameterValue)
-        ]
-        flat = [pt.all(condition) for group in conditions for condition in group]
-        return pm.distributions.dist_math.check_parameters(logp, *flat) if flat else logp
+        conditions = []
+        for variable in ancestors([probe], blockers=upstream):
+            if isinstance(op_of(variable), CheckParameterValue):
+                conditions += [pt.all(condition) for condition in variable.owner.inputs[1:]]
+        if not conditions:
+            return logp
+        return pm.distributions.dist_math.check_parameters(logp, *conditions)
 
-    def _cast(self, x: Any) -> TensorVariable:
+    def _cast(self, x: TensorVariable) -> TensorVariable:
+        """Return points in the dtype of the distribution's values."""
         x = pt.as_tensor(x)
         if self.discrete:
             return pt.clip(x, -LARGEST_INTEGER, LARGEST_INTEGER).astype("int64")
         return x.astype("float64")
 
-    def _apply(self, derive: Any, x: TensorVariable) -> TensorVariable:
+    def _apply(self, function: LogFunction, x: TensorVariable) -> TensorVariable:
+        """Apply ``pm.logp`` or ``pm.logcdf`` at ``x``, of shape (rows or 1, points)."""
         if (parameters := self.parameters) is not None:
-            return broadcasting(
-                derive, rebuilt(self.dist, list(map(_column, parameters))), self._cast(x)
-            )
+            by_row = rebuilt(self.dist, [_column(parameter) for parameter in parameters])
+            return broadcasting(function, by_row, self._cast(x))
         if not varies(self.dist):
-            result = self._derive(derive, pt.shape_padright(x.ravel(), self.dist.ndim), single=True)
+            points = pt.shape_padright(x.ravel(), self.dist.ndim)
+            result = self._derive(function, points, single=True)
             return pt.specify_shape(result.reshape(x.shape), x.type.shape)
-        # The rows of a mixture cannot be picked out of its inputs, so all are evaluated.
-        spread = pt.broadcast_to(x[0][:, None], (x.shape[1], pt.prod(self.shape)))
+        # The rows of a mixture cannot be picked out of its inputs, so all are evaluated: those
+        # that are not meant at the first row's points.
+        count = x.shape[1]
         rows = slice(None) if self.rows is None else self.rows
-        spread = pt.set_subtensor(spread[:, rows], x.T).reshape((x.shape[1], *self.shape))
-        return self._derive(derive, spread).reshape((x.shape[1], -1))[:, rows].T
+        filler = pt.broadcast_to(x[0][:, None], (count, pt.prod(self.shape)))
+        points = pt.set_subtensor(filler[:, rows], x.T).reshape((count, *self.shape))
+        return self._derive(function, points).reshape((count, -1))[:, rows].T
 
-    def _derive(self, function: Any, x: Any, single: bool = False) -> TensorVariable:
+    def _derive(
+        self, function: LogFunction, x: TensorVariable, single: bool = False
+    ) -> TensorVariable:
         return derived(function, self.dist, self._cast(x), single)
 
 
 def _has_scalar_parameters(dist: TensorVariable) -> bool:
+    """Return whether ``dist`` can be `rebuilt` from one number for each parameter."""
     op = dist.owner.op
     if is_logit_normal(op):
         return True
@@ -215,31 +224,37 @@ def _column(parameter: TensorVariable) -> TensorVariable:
     return parameter[:, None] if parameter.ndim else parameter
 
 
-def take_rows(x: TensorVariable, rows: Any) -> TensorVariable:
+def take_rows(x: TensorVariable, rows: Array | TensorVariable | None) -> TensorVariable:
     """Return ``x[rows]``, or ``x`` for None, by the cheapest graph."""
     if rows is None:
         return x
     if isinstance(rows, TensorVariable):
-        return _take(x, rows, {})
+        return _take_upstream(x, rows, {})
     if rows.size and (np.diff(rows) == 1).all():
         return x[int(rows[0]) : int(rows[-1]) + 1]
     return x[rows]
 
 
-def _take(x: TensorVariable, rows: TensorVariable, done: dict) -> TensorVariable:
+def _take_upstream(
+    x: TensorVariable, rows: TensorVariable, done: dict[TensorVariable, TensorVariable]
+) -> TensorVariable:
     """Return ``x[rows]``, with the indexing moved as far up the graph as it will go."""
     if x.type.broadcastable[0]:
         return x
-    if x not in done:
-        op, inputs = (x.owner.op, x.owner.inputs) if x.owner else (None, [])
-        if isinstance(op, Elemwise) and len(x.owner.outputs) == 1:
-            done[x] = op(*(_take(operand, rows, done) for operand in inputs))
-        elif isinstance(op, DimShuffle) and op.new_order[0] == 0:
-            done[x] = op(_take(inputs[0], rows, done))
-        elif isinstance(getattr(op, "core_op", op), Dot) and inputs[0].ndim == 2 >= inputs[1].ndim:
-            done[x] = pt.dot(_take(inputs[0], rows, done), inputs[1])
-        elif isinstance(op, ViewOp | SpecifyShape) and not inputs[0].type.broadcastable[0]:
-            done[x] = _take(inputs[0], rows, done)
-        else:
-            done[x] = x[rows]
+    if x in done:
+        return done[x]
+    op = op_of(x)
+    inputs = [] if op is None else x.owner.inputs
+    is_product = isinstance(getattr(op, "core_op", op), Dot)
+    if isinstance(op, Elemwise) and len(x.owner.outputs) == 1:
+        taken = op(*(_take_upstream(operand, rows, done) for operand in inputs))
+    elif isinstance(op, DimShuffle) and op.new_order[0] == 0:
+        taken = op(_take_upstream(inputs[0], rows, done))
+    elif is_product and inputs[0].ndim == 2 and inputs[1].ndim <= 2:
+        taken = pt.dot(_take_upstream(inputs[0], rows, done), inputs[1])
+    elif isinstance(op, ViewOp | SpecifyShape) and not inputs[0].type.broadcastable[0]:
+        taken = _take_upstream(inputs[0], rows, done)
+    else:
+        taken = x[rows]
+    done[x] = pt.as_tensor(taken)
     return done[x]

@@ -15,12 +15,12 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import dims
-from pymc_disparity._graph import has_dims, like, plain, substitute
+from pymc_disparity._graph import has_dims, like, op_of, plain, substitute
 from pymc_disparity.families.structure import cut, rebuilt, resized
 from pymc_disparity.families.support import is_distribution
 
 
-def positional(dist: Any) -> TensorVariable:
+def positional(dist: TensorVariable) -> TensorVariable:
     """Return the ordinary distribution; anything that has no named axes is returned as it is."""
     if not has_dims(dist):
         return dist
@@ -29,26 +29,12 @@ def positional(dist: Any) -> TensorVariable:
         names = dist.type.dims
         ordinary = positional(base.transpose(*names))
         return pm.Censored.dist(ordinary, _bound(lower, names), _bound(upper, names))
-    template, parameters = cut(dist)
-    tensors = [plain(x).type() for x in template.placeholders]
-    inputs = {
-        x: like(x, own)
-        for x, own in zip(template.placeholders, tensors, strict=True)
-        if has_dims(x)
-    }
-    tensors = [
-        own if has_dims(x) else x for x, own in zip(template.placeholders, tensors, strict=True)
-    ]
-    lowered = dims.lowered(substitute([template.dist], inputs)[0].values)
-    # PyMC does not advance a random state that it has to convert, so every draw would be the same.
-    states = [
-        v for v in ancestors([lowered]) if v.owner and type(v.owner.op).__name__ == "XRNGToRNG"
-    ]
-    [lowered] = substitute([lowered], {v: pytensor.shared(np.random.default_rng()) for v in states})
-    [inner] = substitute([lowered], dict(zip(tensors, map(plain, parameters), strict=True)))
-    order = list(range(dist.ndim))
-    while inner.owner and isinstance(op := inner.owner.op, DimShuffle | SpecifyShape):
-        order = [op.new_order[axis] for axis in order] if isinstance(op, DimShuffle) else order
+    inner = _lowered_distribution(dist)
+    # Axis i of ``dist`` is axis order[i] of the distribution within.
+    order: list[Any] = list(range(dist.ndim))
+    while isinstance(op := op_of(inner), DimShuffle | SpecifyShape):
+        if isinstance(op, DimShuffle):
+            order = [op.new_order[axis] for axis in order]
         inner = inner.owner.inputs[0]
     if not is_distribution(inner):
         raise ValueError(
@@ -65,14 +51,27 @@ def positional(dist: Any) -> TensorVariable:
             "pm.Normal(name, mu.values, sigma.values, dims=...)"
         )
     lengths = constant_fold(tuple(inner.shape), raise_not_constant=False)
-    own = [
+    transposed = [
         pt.atleast_Nd(x, n=dist.ndim).transpose(order)
         for x in inner.owner.op.dist_params(inner.owner)
     ]
-    return resized(rebuilt(inner, own), [lengths[axis] for axis in order])
+    return resized(rebuilt(inner, transposed), [lengths[axis] for axis in order])
 
 
-def _censoring(dist: Variable) -> list[Variable] | None:
+def _lowered_distribution(dist: TensorVariable) -> TensorVariable:
+    """Return the graph of ``dist`` as plain tensors, leaving its parameters' graphs as they are."""
+    template, parameters = cut(dist)
+    tensors = [plain(x).type() if has_dims(x) else x for x in template.placeholders]
+    pairs = zip(template.placeholders, tensors, strict=True)
+    [named] = substitute([template.dist], {x: like(x, own) for x, own in pairs if has_dims(x)})
+    lowered = dims.lowered(plain(named))
+    # PyMC does not advance a random state that it has to convert, so every draw would be the same.
+    states = [v for v in ancestors([lowered]) if type(op_of(v)).__name__ == "XRNGToRNG"]
+    [lowered] = substitute([lowered], {v: pytensor.shared(np.random.default_rng()) for v in states})
+    return substitute([lowered], dict(zip(tensors, map(plain, parameters), strict=True)))[0]
+
+
+def _censoring(dist: Variable) -> list[TensorVariable] | None:
     """Return the distribution within a censored one and its two bounds; None for any other."""
     node = dist.owner
     while node is not None and type(node.op).__name__ == "Transpose":

@@ -1,62 +1,55 @@
-"""The log density that an outlier gets, in families whose tails are not Normal.
+"""The distance by which each family whose tails are not Normal measures an outlier.
 
-The residual form gives an outlier a density in 1/|u|. In a Normal family that is 1/distance, which
-is free of the parameters but for a trace. In other families it is not: in a Weibull's upper tail it
-rewards a large shape, and among counts it tilts the slopes. These laws take its place. Each takes
-the values, and then the parameters in the order of the PyMC Op.
+`scoring.outliers` says what is done with it. In a Normal family 1/|u| is 1/distance, which is free
+of the parameters but for a trace. In others it is not: in a Weibull's upper tail it rewards a large
+shape, and among counts it tilts the slopes. Each function here takes the values, and then the
+parameters in the order of the PyMC Op.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import Operand
 from pymc_disparity.families.support import Scale
 from pymc_disparity.families.tails.parameters import MAX_SHAPE, clip, log_odds_of, safe_log
-from pymc_disparity.ops.residual.correction import Levels, Outlying
+from pymc_disparity.scoring.outliers import LIGHT_ABOVE, FamilyDensity, Levels, flat_density
 
-OutlierDensity = Callable[..., Outlying]
-
-# The factor on 1/distance, below the centre and above it, that makes it about 1/|u| where the
-# outliers begin: less in an exponential tail, and more in one that falls doubly exponentially.
-LIGHT_ABOVE, LIGHT_BELOW, EXPONENTIAL = (0.6, 1.4), (1.4, 0.6), (0.7, 0.7)
-# An outlying count gets the density that 1/|u| has so many standard deviations out.
-_TYPICAL_DISTANCE = 5.0
+OutlierDensity = Callable[..., FamilyDensity]
 
 
 def by_distance(
-    moments: Callable[..., tuple[Any, Any]], scale: Scale, levels: Levels
+    moments: Callable[..., tuple[Operand, Operand]], scale: Scale, levels: Levels = (1.0, 1.0)
 ) -> OutlierDensity:
-    """Return the law in 1/distance on a working scale, on which the family has these moments."""
+    """Return the density in 1/distance on a working scale, where the family has these moments."""
 
-    def density(x: Any, *parameters: Any) -> Outlying:
-        t, (centre, spread) = scale.forward(x), moments(*parameters)
-        deviations, precision = (
-            clip(t - centre, -MAX_SHAPE, MAX_SHAPE),
-            clip(spread, 1e-50, 1e50) ** -2,
-        )
-        return Outlying(-scale.backward(t)[1], deviations, precision, levels)
+    def density(x: TensorVariable, *parameters: TensorVariable) -> FamilyDensity:
+        t = scale.forward(x)
+        centre, spread = moments(*parameters)
+        deviations = clip(t - centre, -MAX_SHAPE, MAX_SHAPE)
+        precision = clip(spread, 1e-50, 1e50) ** -2
+        return FamilyDensity(-scale.backward(t).log_slope, deviations, precision, levels)
 
     return density
 
 
-def negative_binomial(x: Any, n: Any, p: Any) -> Outlying:
-    """Return the law in 1/distance on the scale of log(1 + count)."""
+def negative_binomial(x: TensorVariable, n: TensorVariable, p: TensorVariable) -> FamilyDensity:
+    """Return the density in 1/distance on the scale of log(1 + count)."""
     t, centre = pt.log1p(x), pt.softplus(safe_log(n) - log_odds_of(p)[0])
-    return Outlying(-t, t - centre, 1.0, LIGHT_ABOVE)
+    return FamilyDensity(-t, t - centre, 1.0, LIGHT_ABOVE)
 
 
-def poisson(x: Any, mu: Any) -> Outlying:
-    """Return a level that no parameter enters, as the family has no scale to be free of."""
-    return Outlying(-np.log(_TYPICAL_DISTANCE) - pt.log1p(x) / 2)
+def poisson(x: TensorVariable, *parameters: TensorVariable) -> FamilyDensity:
+    """Return a density that no parameter enters: a count's own sd is about √(1 + count)."""
+    return flat_density(pt.log1p(x) / 2)
 
 
-def binomial(x: Any, n: Any, *others: Any) -> Outlying:
+def binomial(x: TensorVariable, n: TensorVariable, *others: TensorVariable) -> FamilyDensity:
     """Return the same for the rarer of successes and failures."""
-    return poisson(pt.maximum(pt.minimum(x, n - x), 0), None)
+    return poisson(pt.maximum(pt.minimum(x, n - x), 0))
 
 
-def nominal(x: Any) -> Outlying:
-    """Return the same level for every category."""
-    return Outlying(-np.log(_TYPICAL_DISTANCE))
+def nominal(x: TensorVariable) -> FamilyDensity:
+    """Return the same density for every category."""
+    return flat_density(0.0)

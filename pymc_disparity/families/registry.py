@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -10,14 +10,17 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import normal_log_density
+from pymc_disparity._graph import Operand, normal_log_density
 from pymc_disparity.families import outliers
 from pymc_disparity.families.fused import ops as fused
-from pymc_disparity.families.outliers import EXPONENTIAL, LIGHT_ABOVE, LIGHT_BELOW, OutlierDensity
+from pymc_disparity.families.outliers import OutlierDensity
 from pymc_disparity.families.support import Scale, components, is_logit_normal
-from pymc_disparity.families.tails import continuous, counts, truncated
+from pymc_disparity.families.tails import Tail, continuous, counts, truncated
 from pymc_disparity.families.tails.parameters import log_of
-from pymc_disparity.ops.residual.correction import Levels
+from pymc_disparity.scoring.outliers import EXPONENTIAL, LIGHT_ABOVE, LIGHT_BELOW, Levels
+
+# From a family's parameters to a centre and a spread on its working scale.
+Moments: TypeAlias = Callable[..., tuple[Operand, Operand]]
 
 
 @dataclass(frozen=True)
@@ -54,16 +57,16 @@ class Family:
 
     location: int | None = None
     gaussian: bool = False
-    moments: Callable[..., tuple[Any, Any]] | None = None
-    tail: Callable[..., Any] | None = None
+    moments: Moments | None = None
+    tail: Callable[..., Tail] | None = None
     log_density: Callable[..., TensorVariable] | None = None
-    bounds: Callable[..., tuple[Any, Any]] | None = None
+    bounds: Callable[..., tuple[Operand, Operand]] | None = None
     kinked: bool = False
     normal_tails: bool = False
     outliers: OutlierDensity | None = None
-    fused: Callable[..., tuple[Any, Any]] | None = None
+    fused: Callable[..., tuple[TensorVariable, TensorVariable]] | None = None
     nominal: bool = False
-    trials: Callable[..., tuple[Any, Any]] | None = None
+    trials: Callable[..., tuple[Operand, TensorVariable]] | None = None
 
     @property
     def has_tails(self) -> bool:
@@ -71,45 +74,47 @@ class Family:
         return self.gaussian or self.nominal or self.tail is not None
 
 
-def _log_gamma_density(t: Any, shape: Any, scale: Any) -> TensorVariable:
+def _log_gamma_density(t: Operand, shape: Operand, scale: Operand) -> TensorVariable:
+    """Return the log density of t = log x, for a Gamma x."""
     log_ratio = t - pt.log(scale)
     return shape * log_ratio - _limited_exp(log_ratio) - pt.gammaln(shape)
 
 
-def _log_weibull_density(t: Any, shape: Any, scale: Any) -> TensorVariable:
+def _log_weibull_density(t: Operand, shape: Operand, scale: Operand) -> TensorVariable:
+    """Return the log density of t = log x, for a Weibull x."""
     return pt.log(shape) + _log_gamma_density(shape * (t - pt.log(scale)), 1.0, 1.0)
 
 
-def _logit_beta_density(t: Any, a: Any, b: Any) -> TensorVariable:
+def _logit_beta_density(t: Operand, a: Operand, b: Operand) -> TensorVariable:
+    """Return the log density of t = logit x, for a Beta x."""
     log_beta = pt.gammaln(a) + pt.gammaln(b) - pt.gammaln(a + b)
     return -a * pt.softplus(-t) - b * pt.softplus(t) - log_beta
 
 
-def _limited_exp(x: Any) -> TensorVariable:
+def _limited_exp(x: Operand) -> TensorVariable:
     """Return exp(x), continued along its tangent before it can overflow."""
     inner = pt.minimum(x, 200.0)
     return pt.exp(inner) * (1 + x - inner)
 
 
-def _log_gamma_moments(shape: Any, scale: Any) -> tuple[Any, Any]:
+def _log_gamma_moments(shape: Operand, scale: Operand) -> tuple[Operand, Operand]:
     return pt.log(shape) + log_of(scale)[0], pt.sqrt(1 / shape + 1 / shape**2)
 
 
-def _logit_beta_moments(a: Any, b: Any) -> tuple[Any, Any]:
+def _logit_beta_moments(a: Operand, b: Operand) -> tuple[Operand, Operand]:
     return pt.log(a / b), pt.sqrt(1 / a + 1 / a**2 + 1 / b + 1 / b**2)
 
 
-def _on(
-    scale: Scale, levels: Levels, moments: Callable[..., tuple[Any, Any]], **known: Any
-) -> Family:
+def _light_tailed(scale: Scale, levels: Levels, moments: Moments, **known: Any) -> Family:
     """Return a family whose tails on this working scale are exponential or lighter."""
     return Family(moments=moments, outliers=outliers.by_distance(moments, scale, levels), **known)
 
 
 def _location_scale(
-    tail: Callable[..., Any] | None, spread: float, levels: Levels, kinked: bool = False
+    tail: Callable[..., Tail] | None, spread: float, levels: Levels, kinked: bool = False
 ) -> Family:
-    return _on(
+    """Return a family on the line, whose spread is ``spread`` times its scale parameter."""
+    return _light_tailed(
         Scale(),
         levels,
         lambda loc, scale: (loc, spread * scale),
@@ -120,22 +125,30 @@ def _location_scale(
 
 
 _GAUSSIAN = Family(
-    0, True, lambda mean, sd: (mean, sd), log_density=normal_log_density, normal_tails=True
+    location=0,
+    gaussian=True,
+    moments=lambda mean, sd: (mean, sd),
+    log_density=normal_log_density,
+    normal_tails=True,
 )
 
-_FAMILIES: dict[Any, Family] = {
+_FAMILIES: dict[type[pm.Distribution], Family] = {
     pm.Normal: _GAUSSIAN,
     pm.LogNormal: _GAUSSIAN,
-    pm.StudentT: Family(1, moments=lambda nu, mu, sd: (mu, 1.3 * sd), tail=continuous.student_t),
+    pm.StudentT: Family(
+        location=1, moments=lambda nu, mu, sd: (mu, 1.3 * sd), tail=continuous.student_t
+    ),
     pm.Laplace: _location_scale(continuous.laplace, 1.4, EXPONENTIAL, kinked=True),
-    pm.Cauchy: Family(0, moments=lambda loc, scale: (loc, 2 * scale), tail=continuous.cauchy),
+    pm.Cauchy: Family(
+        location=0, moments=lambda loc, scale: (loc, 2 * scale), tail=continuous.cauchy
+    ),
     pm.Logistic: _location_scale(continuous.logistic, 1.8, EXPONENTIAL),
     pm.Gumbel: _location_scale(continuous.gumbel, 1.3, LIGHT_BELOW),
     pm.Moyal: _location_scale(None, 2.2, LIGHT_BELOW),
-    pm.SkewNormal: Family(0, normal_tails=True),
-    pm.ExGaussian: Family(0),
+    pm.SkewNormal: Family(location=0, normal_tails=True),
+    pm.ExGaussian: Family(location=0),
     pm.AsymmetricLaplace: Family(
-        2,
+        location=2,
         tail=continuous.asymmetric_laplace,
         kinked=True,
         outliers=outliers.by_distance(lambda b, kappa, mu: (mu, 1 / b), Scale(), EXPONENTIAL),
@@ -144,7 +157,7 @@ _FAMILIES: dict[Any, Family] = {
         tail=truncated.truncated_normal, bounds=lambda mu, sd, a, b: (a, b), normal_tails=True
     ),
     pm.Triangular: Family(kinked=True),
-    pm.Gamma: _on(
+    pm.Gamma: _light_tailed(
         Scale(0.0),
         LIGHT_ABOVE,
         _log_gamma_moments,
@@ -152,31 +165,31 @@ _FAMILIES: dict[Any, Family] = {
         fused=fused.gamma,
         log_density=_log_gamma_density,
     ),
-    pm.Exponential: _on(
+    pm.Exponential: _light_tailed(
         Scale(0.0),
         LIGHT_ABOVE,
         lambda scale: _log_gamma_moments(1.0, scale),
         tail=continuous.exponential,
         log_density=lambda t, scale: _log_gamma_density(t, 1.0, scale),
     ),
-    pm.Weibull: _on(
+    pm.Weibull: _light_tailed(
         Scale(0.0),
         LIGHT_ABOVE,
         lambda shape, scale: (log_of(scale)[0], 1.4 / shape),
         tail=continuous.weibull,
         log_density=_log_weibull_density,
     ),
-    pm.InverseGamma: _on(
+    pm.InverseGamma: _light_tailed(
         Scale(0.0),
         LIGHT_BELOW,
         lambda shape, scale: _log_gamma_moments(shape, scale / shape**2),
         tail=continuous.inverse_gamma,
         log_density=lambda t, shape, scale: _log_gamma_density(-t, shape, 1 / scale),
     ),
-    pm.HalfNormal: _on(
+    pm.HalfNormal: _light_tailed(
         Scale(0.0), LIGHT_ABOVE, lambda loc, sd: (pt.log(sd), 1.2), tail=continuous.half_normal
     ),
-    pm.Beta: _on(
+    pm.Beta: _light_tailed(
         Scale(0.0, 1.0),
         EXPONENTIAL,
         _logit_beta_moments,
@@ -218,7 +231,8 @@ def family_of(op: Op) -> Family:
 
 
 def has_normal_tails(dist: TensorVariable) -> bool:
-    """Return whether a distribution's family has them, or those of all that it is built from."""
+    """Return whether a distribution's family has Normal tails, or all its components' have."""
     if parts := components(dist):
         return all(map(has_normal_tails, parts))
-    return family_of(getattr(dist.owner.op, "base_rv_op", dist.owner.op)).normal_tails
+    untruncated = getattr(dist.owner.op, "base_rv_op", dist.owner.op)
+    return family_of(untruncated).normal_tails

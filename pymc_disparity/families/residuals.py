@@ -1,12 +1,10 @@
 """Residuals that are standard normal under the model, for any family."""
 
-from typing import Any
-
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO
+from pymc_disparity._graph import LOG_ZERO, Operand
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.outliers import OutlierDensity
 from pymc_disparity.families.support import Scale
@@ -14,12 +12,12 @@ from pymc_disparity.families.tails import Tail, counts, truncated
 from pymc_disparity.families.tails.generic import from_logcdf
 from pymc_disparity.families.tails.numerical import from_density
 from pymc_disparity.families.tails.quantiles import quantile_residuals
-from pymc_disparity.ops.residual.correction import Outlying
-from pymc_disparity.ops.residual.grid import OUTSIDE
+from pymc_disparity.scoring.compression import OUTSIDE
+from pymc_disparity.scoring.outliers import FamilyDensity
 
 
 def standard_residuals(
-    law: Law, scale: Scale, values: TensorVariable, jitter: Any, fused: bool = False
+    law: Law, scale: Scale, values: TensorVariable, jitter: Operand | None, fused: bool = False
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the residuals u of a vector of values, and log |∂u/∂value|.
 
@@ -27,11 +25,11 @@ def standard_residuals(
     enormous residual, and so says nothing. ``fused`` asks for the family's own Op.
     """
     if law.family.gaussian and scale.name == "identity":
-        return _gaussian(law, scale, values)
+        return _gaussian_residuals(law, scale, values)
     inside, anchor = support(law, scale, values)
     safe = pt.switch(inside, values, anchor)
     if law.family.gaussian:
-        residuals, log_jacobian = _gaussian(law, scale, safe)
+        residuals, log_jacobian = _gaussian_residuals(law, scale, safe)
     elif fused and law.family.fused is not None:
         residuals, log_jacobian = law.family.fused(safe, jitter, *law.floats)
     else:
@@ -40,21 +38,32 @@ def standard_residuals(
     return pt.switch(inside, residuals, outside), pt.switch(inside, log_jacobian, 0.0)
 
 
-def _gaussian(law: Law, scale: Scale, values: TensorVariable) -> tuple[Any, Any]:
-    (mean, sd), t = law.floats, scale.forward(values)
-    log_slope = {"identity": 0.0, "log": t}.get(scale.name)
-    return (t - mean) / sd, -pt.log(sd) - (scale.backward(t)[1] if log_slope is None else log_slope)
+def _gaussian_residuals(
+    law: Law, scale: Scale, values: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return the same for a family that is Normal on its working scale."""
+    mean, sd = law.floats
+    t = scale.forward(values)
+    log_slope: Operand  # log |d value / dt|
+    if scale.name == "identity":
+        log_slope = 0.0
+    elif scale.name == "log":
+        log_slope = t
+    else:
+        log_slope = scale.backward(t).log_slope
+    return (t - mean) / sd, -pt.log(sd) - log_slope
 
 
 def tail_of(law: Law, scale: Scale, values: TensorVariable) -> Tail:
     """Return the tails at values inside the support, by the best route that the family has."""
     family, node = law.family, law.dist.owner
     if family.gaussian:
-        return truncated.normal(*_gaussian(law, scale, values))
+        return truncated.normal(*_gaussian_residuals(law, scale, values))
     if family.tail is not None:
         return family.tail(values, *law.floats)
     if family.nominal:
-        return counts.nominal(values, law.select_arrays(node.op.dist_params(node)[0], 1))
+        probabilities = node.op.dist_params(node)[0]
+        return counts.nominal(values, law.select_arrays(probabilities, 1))
     if law.integration is not None:
         return from_density(
             values, lambda x: law.logp(x, values[:, None]), law.integration, law.discrete
@@ -64,7 +73,7 @@ def tail_of(law: Law, scale: Scale, values: TensorVariable) -> Tail:
     )
 
 
-def support(law: Law, scale: Scale, values: TensorVariable) -> tuple[TensorVariable, Any]:
+def support(law: Law, scale: Scale, values: TensorVariable) -> tuple[TensorVariable, Operand]:
     """Return which values are possible, and one that is."""
     family = law.family
     if family.bounds is not None:
@@ -78,7 +87,9 @@ def support(law: Law, scale: Scale, values: TensorVariable) -> tuple[TensorVaria
     return inside, values[pt.argmax(inside)]
 
 
-def as_outliers(law: Law, scale: Scale, values: Any, density: OutlierDensity) -> Outlying:
+def as_outliers(
+    law: Law, scale: Scale, values: TensorVariable, density: OutlierDensity
+) -> FamilyDensity:
     """Return the log density of each value as an outlier. The rows are on the last axis."""
     if law.family.tail is None and not law.family.gaussian:
         return density(values, *law.floats)

@@ -1,7 +1,5 @@
 """Which distributions a term can take, and what to write for the others."""
 
-from typing import Any
-
 import pymc as pm
 from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.tensor.variable import TensorVariable
@@ -86,7 +84,7 @@ def lags_of(dist: TensorVariable) -> int:
     step = dist.owner.inputs[1]
     family = family_of(step.owner.op)
     known = family.has_tails or family.location is not None
-    return int(known and not is_discrete(step))
+    return 1 if known and not is_discrete(step) else 0
 
 
 def is_judged_by_steps(dist: TensorVariable) -> bool:
@@ -97,10 +95,10 @@ def is_judged_by_steps(dist: TensorVariable) -> bool:
     if not (isinstance(dist.owner.op, RandomWalkRV) and lags_of(dist)):
         return False
     step = dist.owner.inputs[1]
-    return family_of(step.owner.op).location is None or scale_of(step)[0] != Scale()
+    return family_of(step.owner.op).location is None or scale_of(step).scale != Scale()
 
 
-def check_distribution(dist: Any, latent: bool = False) -> None:
+def check_distribution(dist: TensorVariable, latent: bool = False) -> None:
     """Refuse what no term can take in this role."""
     if not is_distribution(dist):
         raise TypeError(
@@ -115,12 +113,7 @@ def check_distribution(dist: Any, latent: bool = False) -> None:
     if is_vector(dist) or is_zero_sum(dist) or lags_of(dist):
         return
     if dist.owner.op.ndim_supp != 0:
-        key = name.lower().replace("_", "")
-        advice = next(
-            (text for start, text in _ADVICE.items() if key.startswith(start)),
-            _BY_COORDINATE,
-        )
-        raise ValueError(f"no term can take the multivariate {name}; {advice}")
+        raise ValueError(f"no term can take the multivariate {name}; {_advice_for(name)}")
     if isinstance(dist.owner.op, (pm.Flat.rv_type, pm.HalfFlat.rv_type)):
         raise ValueError(f"{name} is improper, so there is no density to compare; use a proper one")
     if latent and is_discrete(dist):
@@ -142,6 +135,16 @@ def check_distribution(dist: Any, latent: bool = False) -> None:
         )
 
 
+def _advice_for(name: str) -> str:
+    """Return what to write in place of the multivariate family of this name."""
+    key = name.lower().replace("_", "")
+    for start, advice in _ADVICE.items():
+        if key.startswith(start):
+            return advice
+    return _BY_COORDINATE
+
+
 def _has_atoms(dist: TensorVariable) -> bool:
+    """Return whether ``dist``, or any part of it, has point masses."""
     atomic = (pm.Censored.rv_type, pm.DiracDelta.rv_type)
     return isinstance(dist.owner.op, atomic) or any(map(_has_atoms, components(dist)))

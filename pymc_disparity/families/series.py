@@ -14,13 +14,15 @@ from pymc_disparity.families.support import LARGEST_VALUE
 _LEAST_INITIAL = -1e6
 
 
-def _usable(data: TensorVariable) -> TensorVariable:
+def _finite(data: TensorVariable) -> TensorVariable:
+    """Return the data with zero for NaN, and the infinite values clipped."""
     values = data.astype("float64")
     return pt.clip(pt.switch(pt.isnan(values), 0.0, values), -LARGEST_VALUE, LARGEST_VALUE)
 
 
 def _lagged(data: TensorVariable, lag: int) -> TensorVariable:
-    values = _usable(data)
+    """Return the value ``lag`` steps before each; the first ones stand in for their own."""
+    values = _finite(data)
     return pt.concatenate([values[..., :lag], values[..., :-lag]], axis=-1)
 
 
@@ -34,13 +36,17 @@ def given_the_past(dist: TensorVariable, data: TensorVariable) -> TensorVariable
     node = dist.owner
     if isinstance(node.op, pm.AR.rv_type):
         rho, sigma = node.inputs[:2]
-        first = int(node.op.constant_term)
-        terms = [rho[..., first + i, None] * _lagged(data, i + 1) for i in range(lags_of(dist))]
-        return pm.Normal.dist(
-            sum(terms[1:] + [rho[..., 0, None]] * first, terms[0]), sigma[..., None]
-        )
+        first = 1 if node.op.constant_term else 0
+        mean = rho[..., first, None] * _lagged(data, 1)
+        for lag in range(2, lags_of(dist) + 1):
+            mean += rho[..., first + lag - 1, None] * _lagged(data, lag)
+        if node.op.constant_term:
+            mean += rho[..., 0, None]
+        return pm.Normal.dist(mean, sigma[..., None])
     step = node.inputs[1].owner
-    parameters = [_by_value(parameter, data.ndim) for parameter in step.op.dist_params(step)]
+    parameters = [
+        _aligned_with_values(parameter, data.ndim) for parameter in step.op.dist_params(step)
+    ]
     if not is_judged_by_steps(dist):
         location = family_of(step.op).location
         assert location is not None
@@ -48,7 +54,7 @@ def given_the_past(dist: TensorVariable, data: TensorVariable) -> TensorVariable
     return rebuilt(node.inputs[1], parameters)
 
 
-def _by_value(parameter: TensorVariable, ndim: int) -> TensorVariable:
+def _aligned_with_values(parameter: TensorVariable, ndim: int) -> TensorVariable:
     """Return a parameter of a walk's steps, which have time first, laid out as its values are."""
     moved = pt.moveaxis(pt.atleast_Nd(parameter, n=ndim), 0, -1)
     if moved.type.broadcastable[-1]:
@@ -56,7 +62,7 @@ def _by_value(parameter: TensorVariable, ndim: int) -> TensorVariable:
     return pt.concatenate([moved[..., :1], moved], axis=-1)
 
 
-def _walls(dist: TensorVariable, data: TensorVariable) -> TensorVariable:
+def _impossible_steps_logp(dist: TensorVariable, data: TensorVariable) -> TensorVariable:
     """Return −inf if a latent walk takes an impossible step, which no transform prevents."""
     steps = pt.moveaxis(pt.diff(data, axis=-1), -1, 0)
     impossible = pt.isneginf(derived(pm.logp, dist.owner.inputs[1], steps))
@@ -72,7 +78,7 @@ def initial_logp(dist: TensorVariable, data: TensorVariable, observed: bool) -> 
         initial, first = node.inputs[0], pt.moveaxis(first, -1, 0)
     if not observed:
         logp = derived(pm.logp, initial, first).sum()
-        return logp + _walls(dist, data) if is_judged_by_steps(dist) else logp
+        return logp + _impossible_steps_logp(dist, data) if is_judged_by_steps(dist) else logp
     missing = pt.isnan(first).any(axis=-1) if initial.owner.op.ndim_supp else pt.isnan(first)
-    logp = pt.maximum(derived(pm.logp, initial, _usable(first)), np.float64(_LEAST_INITIAL))
+    logp = pt.maximum(derived(pm.logp, initial, _finite(first)), np.float64(_LEAST_INITIAL))
     return pt.switch(missing, 0.0, logp).sum()

@@ -1,8 +1,8 @@
 """A distribution's graph: whether its elements share parameters, and a copy cut loose of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
@@ -21,8 +21,11 @@ from pytensor.tensor.shape import Shape
 from pytensor.tensor.type_other import NoneConst
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import has_dims, substitute
+from pymc_disparity._graph import has_dims, op_of, substitute
 from pymc_disparity.families.support import components, is_distribution, is_logit_normal, is_random
+
+# ``pm.logp`` or ``pm.logcdf``.
+LogFunction: TypeAlias = Callable[..., TensorVariable]
 
 
 def varies(dist: TensorVariable, mixed_axes: int = 0) -> bool:
@@ -31,18 +34,21 @@ def varies(dist: TensorVariable, mixed_axes: int = 0) -> bool:
         return True
     node, op = dist.owner, dist.owner.op
     if isinstance(op, pm.Truncated.rv_type):
-        sized = [v for v in node.inputs if isinstance(v, TensorVariable)]
-        pairs = [(parameter, 0) for parameter in sized[1:]]
+        _size, *parameters = (v for v in node.inputs if isinstance(v, TensorVariable))
+        core_ndims = [0] * len(parameters)
     elif op.ndims_params is None:
         return True
     else:
-        pairs = list(zip(op.dist_params(node), op.ndims_params, strict=True))
-    for parameter, core_axes in pairs:
-        own_axes = core_axes + mixed_axes
+        parameters, core_ndims = op.dist_params(node), op.ndims_params
+    for parameter, core_ndim in zip(parameters, core_ndims, strict=True):
+        own_axes = core_ndim + mixed_axes
         if parameter in components(dist):
             if varies(parameter, own_axes):
                 return True
-        elif not all(unbroadcast(parameter).type.broadcastable[: -own_axes or None]):
+            continue
+        broadcastable = unbroadcast(parameter).type.broadcastable
+        batch = broadcastable[:-own_axes] if own_axes else broadcastable
+        if not all(batch):
             return True
     return False
 
@@ -50,7 +56,7 @@ def varies(dist: TensorVariable, mixed_axes: int = 0) -> bool:
 def unbroadcast(x: TensorVariable) -> TensorVariable:
     """Return the scalar that ``x`` merely repeats, or else ``x``."""
     source = x
-    while source.owner and isinstance(source.owner.op, Alloc | DimShuffle):
+    while isinstance(op_of(source), Alloc | DimShuffle):
         source = source.owner.inputs[0]
     return source if all(source.type.broadcastable) else x
 
@@ -65,13 +71,14 @@ def _reattached(new: TensorVariable, dist: TensorVariable) -> TensorVariable:
     op = dist.owner.op
     if getattr(op, "inline_logprob", False) and op.extended_signature is not None:
         pairs = zip(new.owner.op.dist_params(new.owner), op.dist_params(dist.owner), strict=True)
+        wanted = dict(pairs)
     else:
-        parts = zip(components(new), components(dist), strict=False)
-        pairs = zip(components(new), [_reattached(*part) for part in parts], strict=False)
-    return substitute([new], {old: own for old, own in pairs if old is not own})[0]
+        pairs = zip(components(new), components(dist), strict=False)
+        wanted = {part: _reattached(part, original) for part, original in pairs}
+    return substitute([new], {old: own for old, own in wanted.items() if old is not own})[0]
 
 
-def resized(dist: TensorVariable, shape: Sequence[Any]) -> TensorVariable:
+def resized(dist: TensorVariable, shape: Sequence[int | TensorVariable]) -> TensorVariable:
     """Return ``dist`` in a shape whose last axes are those of its own support."""
     return change_dist_size(dist, tuple(shape)[: len(shape) - dist.owner.op.ndim_supp])
 
@@ -86,7 +93,7 @@ def rebuilt(dist: TensorVariable, parameters: Sequence[TensorVariable]) -> Tenso
     return node.op.rebuild_rv(*parameters, size=None)
 
 
-def broadcasting(function: Any, dist: TensorVariable, x: Any) -> TensorVariable:
+def broadcasting(function: LogFunction, dist: TensorVariable, x: TensorVariable) -> TensorVariable:
     """Apply ``pm.logp`` or the like to a `rebuilt` distribution, at points in any shape."""
     node = dist.owner
     if getattr(node.op, "inline_logprob", False):
@@ -96,7 +103,8 @@ def broadcasting(function: Any, dist: TensorVariable, x: Any) -> TensorVariable:
     # Some families take a size from their parameters, and PyMC would force the result into it.
     size = node.op.size_param(node)
     inputs = [NoneConst if v is size else v for v in node.inputs]
-    return function(Apply(node.op, inputs, [v.type() for v in node.outputs]).outputs[dist.index], x)
+    unsized = Apply(node.op, inputs, [v.type() for v in node.outputs])
+    return function(unsized.outputs[node.outputs.index(dist)], x)
 
 
 def without_draws(graph: TensorVariable) -> TensorVariable:
@@ -104,7 +112,7 @@ def without_draws(graph: TensorVariable) -> TensorVariable:
     shapes = [
         v
         for v in ancestors([graph])
-        if v.owner and isinstance(v.owner.op, Shape) and is_distribution(v.owner.inputs[0])
+        if isinstance(op_of(v), Shape) and is_distribution(v.owner.inputs[0])
     ]
     if not shapes:
         return graph
@@ -117,9 +125,9 @@ class Template:
     """An unnamed distribution, with its components, whose parameters are ``placeholders``."""
 
     dist: TensorVariable
-    placeholders: list[Any]
+    placeholders: list[Variable]
 
-    def fill(self, graph: TensorVariable, parameters: Sequence[Any]) -> TensorVariable:
+    def fill(self, graph: TensorVariable, parameters: Sequence[Variable]) -> TensorVariable:
         """Return a graph with parameters in place of the placeholders, and new random state."""
         replacements = dict(zip(self.placeholders, parameters, strict=True))
         for root in graph_inputs([graph], blockers=self.placeholders):
@@ -128,18 +136,19 @@ class Template:
         return substitute([graph], replacements)[0]
 
 
-def _new_state(old: Any) -> Any:
+def _new_state(old: Variable) -> SharedVariable:
+    """Return a fresh random generator that can take the place of this one."""
     if isinstance(old, SharedVariable):
         return type(old)(type=old.type, value=np.random.default_rng(), strict=False)
     return pytensor.shared(np.random.default_rng())
 
 
-def cut(dist: TensorVariable) -> tuple[Template, list[Any]]:
+def cut(dist: TensorVariable) -> tuple[Template, list[Variable]]:
     """Return the template of ``dist``, and the parameters that fill it to give ``dist`` again."""
     # A named variable of pymc.dims may be a transpose of its distribution.
     named = [v for v in ancestors(dist.owner.inputs) if v.name and (is_random(v) or has_dims(v))]
-    random: set[Any] = set()
-    parameters: dict[Any, Any] = {}
+    random: set[Variable] = set()
+    parameters: dict[Variable, Variable] = {}
     for node in toposort([dist], blockers=named):
         draws = any(v in random or isinstance(v.type, RandomType) for v in node.inputs)
         # A point mass is a distribution with no random state.
@@ -152,8 +161,13 @@ def cut(dist: TensorVariable) -> tuple[Template, list[Any]]:
     return Template(loose, list(parameters.values())), list(parameters)
 
 
-def derived(function: Any, dist: TensorVariable, x: Any, single: bool = False) -> TensorVariable:
-    """Apply ``pm.logp`` or the like, which would clone and rewrite all that lies upstream."""
+def derived(
+    function: LogFunction, dist: TensorVariable, x: TensorVariable, single: bool = False
+) -> TensorVariable:
+    """Apply ``pm.logp`` or the like, without letting it clone and rewrite all that is upstream.
+
+    With ``single``, the elements do not vary, and one of them stands for all.
+    """
     template, parameters = cut(dist)
     loose = single_element(template.dist) if single and dist.ndim else template.dist
     point = x.type()

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,12 +11,13 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
 from pymc.pytensorf import constant_fold
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, has_dims
+from pymc_disparity._graph import Array, Operand, has_dims, op_of
 
 # Infinite values are moved here, where squares and products of them are still finite.
 LARGEST_VALUE = np.float64(1e100)
@@ -28,6 +29,13 @@ LARGEST_EXACT_COUNT = 2.0**53
 LARGEST_INTEGER = 2.0**62
 
 
+class Mapped(NamedTuple):
+    """The values at some working coordinates t, and log |d value / dt| there."""
+
+    values: TensorVariable
+    log_slope: TensorVariable
+
+
 @dataclass(frozen=True)
 class Scale:
     """An interval and its working scale: the identity, a logarithm or a logit."""
@@ -36,9 +44,12 @@ class Scale:
     upper: float = np.inf
 
     @property
-    def name(self) -> str:
-        """``"identity"``, ``"log"`` or ``"logit"``."""
-        return ("identity", "log", "logit")[int(np.isfinite([self.lower, self.upper]).sum())]
+    def name(self) -> Literal["identity", "log", "logit"]:
+        """The map to the working scale, which goes by how many bounds there are."""
+        bounded = np.isfinite([self.lower, self.upper])
+        if bounded.all():
+            return "logit"
+        return "log" if bounded.any() else "identity"
 
     @property
     def interior(self) -> float:
@@ -59,7 +70,7 @@ class Scale:
             return x
         left = pt.log(x - self.lower) if np.isfinite(self.lower) else 0.0
         right = pt.log(self.upper - x) if np.isfinite(self.upper) else 0.0
-        return left - right
+        return pt.as_tensor(left - right)
 
     def place(self, x: Array) -> Array:
         """Map numbers to the working scale; those outside the interval go to ±inf."""
@@ -70,30 +81,34 @@ class Scale:
             right = np.log(np.maximum(self.upper - x, 0)) if np.isfinite(self.upper) else 0.0
         return np.asarray(left - right)
 
-    def backward(self, t: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    def backward(self, t: TensorVariable) -> Mapped:
         """Return the values at working coordinates ``t``, and log |d value / dt|."""
         if self.name == "identity":
-            return t, pt.zeros(())
+            return Mapped(t, pt.zeros(()))
         if self.name == "logit":
             width = self.upper - self.lower
-            jacobian = np.log(width) - pt.softplus(t) - pt.softplus(-t)
-            return self.lower + width * pt.sigmoid(t), jacobian
+            log_slope = np.log(width) - pt.softplus(t) - pt.softplus(-t)
+            return Mapped(self.lower + width * pt.sigmoid(t), log_slope)
         sign, bound = (1, self.lower) if np.isfinite(self.lower) else (-1, self.upper)
         log_distance = pt.clip(sign * t, -3 * _LARGEST_LOG, _LARGEST_LOG)
-        return bound + sign * pt.exp(log_distance), log_distance
+        return Mapped(bound + sign * pt.exp(log_distance), log_distance)
 
 
-def is_distribution(variable: Any) -> bool:
+class Support(NamedTuple):
+    """A distribution's fixed bounds, and whether it has others that vary with row or parameter."""
+
+    scale: Scale
+    moves: bool = False
+
+
+def is_distribution(variable: object) -> bool:
     """Return whether ``variable`` is the output of a PyMC distribution."""
-    owner = getattr(variable, "owner", None)
-    return (
-        isinstance(variable, TensorVariable)
-        and owner is not None
-        and isinstance(owner.op, RandomVariable | pm.SymbolicRandomVariable)
-    )
+    if not isinstance(variable, TensorVariable):
+        return False
+    return isinstance(op_of(variable), RandomVariable | pm.SymbolicRandomVariable)
 
 
-def is_random(variable: Any) -> bool:
+def is_random(variable: Variable) -> bool:
     """Return whether ``variable`` is the output of a distribution, of ``pymc.dims`` or not."""
     if not has_dims(variable):
         return is_distribution(variable)
@@ -117,7 +132,7 @@ def family_name(dist: TensorVariable) -> str:
     return str(getattr(op, "_print_name", [type(op).__name__])[0])
 
 
-def is_logit_normal(op: Any) -> bool:
+def is_logit_normal(op: Op | None) -> bool:
     """Return whether ``op`` draws from a LogitNormal, a ``CustomDist`` that states no bounds."""
     return type(op).__name__ == "LogitNormal" and isinstance(op, pm.SymbolicRandomVariable)
 
@@ -131,45 +146,51 @@ def check_precision() -> None:
         )
 
 
-def scale_of(dist: TensorVariable) -> tuple[Scale, bool]:
+def scale_of(dist: TensorVariable) -> Support:
     """Return the fixed bounds of ``dist``, and whether it has further ones that move."""
     node = dist.owner
     if is_logit_normal(node.op):
-        return Scale(0.0, 1.0), False
-    own, moves = _bounds_of_transform(dist)
+        return Support(Scale(0.0, 1.0))
+    own = _support_of_transform(dist)
     if not isinstance(node.op, pm.Truncated.rv_type) or is_discrete(dist):
-        return own, moves
+        return own
     # Its transform knows only the bounds of the truncation.
-    base, base_moves = scale_of(node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output())
-    return Scale(max(own.lower, base.lower), min(own.upper, base.upper)), moves or base_moves
+    base = scale_of(node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output())
+    lower = max(own.scale.lower, base.scale.lower)
+    upper = min(own.scale.upper, base.scale.upper)
+    return Support(Scale(lower, upper), own.moves or base.moves)
 
 
-def _bounds_of_transform(dist: TensorVariable) -> tuple[Scale, bool]:
+def _support_of_transform(dist: TensorVariable) -> Support:
+    """Return the support that PyMC's default transform of ``dist`` implies."""
     with warnings.catch_warnings():
         # Mixtures of unlike supports warn that they get no transform.
         warnings.simplefilter("ignore")
         transform = _default_transform(dist.owner.op, dist)
     if isinstance(transform, transforms.LogTransform):
-        return Scale(0.0), False
+        return Support(Scale(0.0))
     if isinstance(transform, transforms.LogOddsTransform):
-        return Scale(0.0, 1.0), False
+        return Support(Scale(0.0, 1.0))
     if isinstance(transform, transforms.CircularTransform):
-        return Scale(-np.pi, np.pi), False
+        return Support(Scale(-np.pi, np.pi))
     if isinstance(transform, transforms.IntervalTransform):
         lower, upper = transform.args_fn(*dist.owner.inputs)
-        bounds = _fixed(lower, -np.inf), _fixed(upper, np.inf)
-        fixed = [b if b is not None else d for b, d in zip(bounds, (-np.inf, np.inf), strict=True)]
-        return Scale(*fixed), None in bounds
-    return Scale(), False
+        least = -np.inf if lower is None else _as_number(lower)
+        most = np.inf if upper is None else _as_number(upper)
+        scale = Scale(-np.inf if least is None else least, np.inf if most is None else most)
+        return Support(scale, moves=least is None or most is None)
+    return Support(Scale())
 
 
-def _fixed(bound: Any, absent: float) -> float | None:
+def _as_number(bound: Operand) -> float | None:
     """Return a bound as a number, or None if it depends on parameters or differs between values."""
-    if bound is None:
-        return absent
-    if isinstance(bound, TensorVariable) and not isinstance(bound, Constant):
-        [bound] = constant_fold([bound], raise_not_constant=False)
-        if isinstance(bound, TensorVariable):
+    if isinstance(bound, Constant):
+        numbers = bound.data
+    elif isinstance(bound, TensorVariable):
+        [numbers] = constant_fold([bound], raise_not_constant=False)
+        if isinstance(numbers, TensorVariable):
             return None
-    distinct = np.unique(getattr(bound, "data", bound) if isinstance(bound, Constant) else bound)
+    else:
+        numbers = bound
+    distinct = np.unique(numbers)
     return float(distinct[0]) if distinct.size == 1 else None

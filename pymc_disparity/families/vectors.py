@@ -1,7 +1,8 @@
 """Normal vectors, each judged whole by its squared Mahalanobis distance d² in k dimensions."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,9 +10,10 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 from scipy import special
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, Operand
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.special.normal import LOG_2PI, normal_score
+from pymc_disparity.families.support import LARGEST_VALUE
 from pymc_disparity.families.tails import continuous
 
 # Deviations are held here, so that sums of their squares stay in the range of the gamma's tail.
@@ -35,8 +37,8 @@ class Whitened(NamedTuple):
 
     white: TensorVariable
     marginal: TensorVariable
-    log_volume: Any
-    log_unit: Any
+    log_volume: Operand
+    log_unit: TensorVariable
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,10 @@ class VectorLaw(Law):
     """
 
     length: int = field(kw_only=True)
-    mean: Any = field(kw_only=True)
-    sd: Any = None
-    covariance: Any = None
-    factor: Any = None
+    mean: TensorVariable = field(kw_only=True)
+    sd: TensorVariable | None = None
+    covariance: TensorVariable | None = None
+    factor: TensorVariable | None = None
     present: Array | None = None
 
     @property
@@ -68,23 +70,31 @@ class VectorLaw(Law):
         return None
 
     @property
-    def lengths(self) -> Any:
+    def lengths(self) -> Array | float:
         """How many coordinates count, in each row or in all."""
-        return float(self.length) if self.present is None else self.present.sum(axis=1) * 1.0
+        return float(self.length) if self.present is None else self.present.sum(axis=1, dtype=float)
 
     def _spread(self) -> TensorVariable:
+        """Return the rows' standard deviations, or their covariance matrices."""
         if self.sd is not None:
             return self.select_arrays(self.sd, 1)
+        assert self.covariance is not None
         return self.select_arrays(self.covariance, 2)
 
     def fingerprint(self, anchor: float) -> list[TensorVariable]:
         """Return quantities that are equal in two rows if these have the same distribution."""
-        uneven, spread = np.sqrt(np.arange(self.length) + 2.0), self._spread()
-        spread = spread if self.sd is not None else (spread * uneven).sum(axis=-1)
+        # Sums with these weights differ, but by accident, if any of their terms does.
+        uneven = np.sqrt(np.arange(self.length) + 2.0)
+        spread = self._spread()
+        if self.sd is None:
+            spread = (spread * uneven).sum(axis=-1)
         return [(x * uneven).sum(axis=-1) for x in (self.select_arrays(self.mean, 1), spread)]
 
-    def _by_pattern(self, matrix: TensorVariable) -> tuple[TensorVariable, Any]:
-        """Return the matrix with the identity for absent coordinates, and each row's index."""
+    def _by_pattern(self, matrix: TensorVariable) -> tuple[TensorVariable, Array | EllipsisType]:
+        """Return a matrix for each pattern of absent coordinates, and which one each row has.
+
+        In those coordinates it is the identity.
+        """
         if self.present is None:
             return matrix, ...
         patterns, index = np.unique(self.present, axis=0, return_inverse=True)
@@ -96,8 +106,9 @@ class VectorLaw(Law):
     def whiten(self, values: TensorVariable) -> Whitened:
         """Return the vectors' deviations from their means."""
         counted = 1.0 if self.present is None else self.present
-        deviations, spread = values - self.select_arrays(self.mean, 1), self._spread()
-        deviations = pt.clip(deviations, -np.float64(1e100), np.float64(1e100)) * counted
+        spread = self._spread()
+        deviations = values - self.select_arrays(self.mean, 1)
+        deviations = pt.clip(deviations, -LARGEST_VALUE, LARGEST_VALUE) * counted
         if self.sd is None:
             covariance, index = self._by_pattern(spread)
             root = pt.linalg.cholesky(covariance)
@@ -112,12 +123,14 @@ class VectorLaw(Law):
             white = deviations / spread
             log_unit = (pt.log(spread) * np.ones(self.length) * counted).sum(axis=-1)
             if self.factor is None:
-                return Whitened(_held(white), _held(white), 0.0, log_unit)
+                return Whitened(_clipped(white), _clipped(white), 0.0, log_unit)
             root, index = self._by_pattern(self.factor)
             deviations = (root[index] * white[:, None, :]).sum(axis=-1)
         sds = pt.sqrt((root**2).sum(axis=-1))
         log_volume = pt.log(abs(_diagonal(root)) / sds).sum(axis=-1)
-        return Whitened(_held(white), _held(deviations / sds[index]), log_volume[index], log_unit)
+        return Whitened(
+            _clipped(white), _clipped(deviations / sds[index]), log_volume[index], log_unit
+        )
 
     def pointwise(self, values: TensorVariable) -> TensorVariable:
         """Return the ordinary log density of each vector."""
@@ -126,16 +139,17 @@ class VectorLaw(Law):
 
     def sizes(self, vectors: Whitened) -> tuple[TensorVariable, TensorVariable]:
         """Return |u| = Φ⁻¹((1 + F(d²))/2), with F the χ² distribution, and log f − log φ(u)."""
-        half, square = self.lengths / 2, (vectors.white**2).sum(axis=1) + np.float64(1e-30)
+        half = self.lengths / 2
+        square = (vectors.white**2).sum(axis=1) + np.float64(1e-30)
         if self.present is None and self.length == 2:
             log_beyond, log_ratio = -square / 2, np.float64(LOG_2PI)
         else:
             tail = continuous.gamma(square, half, 2.0)
-            inner = pt.log1p(-pt.exp(pt.switch(tail.upper, -1.0, tail.log_mass)))
-            log_beyond = pt.switch(tail.upper, tail.log_mass, inner)
+            log_complement = pt.log1p(-pt.exp(pt.switch(tail.upper, -1.0, tail.log_mass)))
+            log_beyond = pt.switch(tail.upper, tail.log_mass, log_complement)
             # Far out, the mass beyond and the density are both tiny, and only their ratio is kept.
             shell = (half - 1) * pt.log(square) + (half * np.log(np.pi) - special.gammaln(half))
-            direct = inner + square / 2 + half * LOG_2PI
+            direct = log_complement + square / 2 + half * LOG_2PI
             log_ratio = pt.switch(tail.upper, tail.log_ratio + shell, direct)
         u, log_mills = normal_score(log_beyond - np.log(2))
         return -u, log_mills + np.log(2) - log_ratio - vectors.log_unit
@@ -149,5 +163,5 @@ def _diagonal(matrices: TensorVariable) -> TensorVariable:
     return pt.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def _held(x: TensorVariable) -> TensorVariable:
+def _clipped(x: TensorVariable) -> TensorVariable:
     return pt.clip(x, -np.float64(_LARGEST_DEVIATION), np.float64(_LARGEST_DEVIATION))

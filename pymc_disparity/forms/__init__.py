@@ -17,15 +17,15 @@ from pymc_disparity.forms import (
     vectors,
 )
 from pymc_disparity.forms.base import Form
+from pymc_disparity.forms.copies import MOST_COPIES, copies_of, takes_binary_form
 from pymc_disparity.forms.counts import is_sparse
 from pymc_disparity.forms.vectors import as_vectors
-from pymc_disparity.inputs.copies import MOST_COPIES
-from pymc_disparity.inputs.labels import takes_binary_form
 from pymc_disparity.inputs.options import check_choice
 from pymc_disparity.inputs.record import Inputs
+from pymc_disparity.inputs.values import refuse_constant
 from pymc_disparity.kde.estimate import FARTHEST, middle
 
-__all__ = ["Form", "as_vectors", "build_form", "check_design"]
+__all__ = ["Form", "as_vectors", "build_form", "check_design", "copies_of"]
 
 
 # Each group gets a bandwidth and a grid of its own, at a few milliseconds a group.
@@ -34,14 +34,17 @@ MAX_GROUPS = 50_000
 MAX_COVARIATES = 100
 
 
-def _residual(inputs: Inputs) -> Form:
+def _build_residual(inputs: Inputs) -> Form:
+    """Build the variant of the residual form that suits the values."""
     if not inputs.options.calibrated:
         return marginal.build(inputs)
     if inputs.layout.axis is not None:
         return vectors.build(inputs)
     if is_censored(inputs.dist):
         return atoms.build_censored(inputs)
-    return atoms.build_hurdle(inputs) if is_hurdle(inputs.dist) else residual.build(inputs)
+    if is_hurdle(inputs.dist):
+        return atoms.build_hurdle(inputs)
+    return residual.build(inputs)
 
 
 # Each form's builder, and the option that it needs and no other form takes.
@@ -50,7 +53,7 @@ _FORMS: dict[str, tuple[Callable[[Inputs], Form], str | None]] = {
     "groups": (groups.build, "groups"),
     "conditional": (conditional.build, "covariates"),
     "homoscedastic": (homoscedastic.build, "covariates"),
-    "residual": (_residual, None),
+    "residual": (_build_residual, None),
     "binary": (binary.build, None),
 }
 
@@ -63,7 +66,7 @@ def build_form(inputs: Inputs) -> Form:
     name = _choose(inputs) if options.form == "auto" else options.form
     builder, needed = _FORMS[name]
     if name not in ("residual", "binary") or not options.calibrated:
-        _refuse_for_other_forms(inputs)
+        _require_plain_values(inputs)
     if inputs.groups is not None and inputs.covariates is not None:
         raise ValueError("groups and covariates cannot be combined; pass one, or neither")
     if needed is not None and getattr(inputs, needed) is None:
@@ -79,10 +82,13 @@ def build_form(inputs: Inputs) -> Form:
             f"a Dask array can be observed only as i.i.d. data, with form 'density', not {name!r}; "
             "load it into memory with .compute()"
         )
+    if name != "residual" and inputs.values is not None and not inputs.law.discrete:
+        refuse_constant(inputs.values, inputs.scale)
     return builder(inputs)
 
 
-def _refuse_for_other_forms(inputs: Inputs) -> None:
+def _require_plain_values(inputs: Inputs) -> None:
+    """Refuse the structures and weights that only the calibrated residual form takes."""
     remedy = "leave out form, groups, covariates and calibrated"
     if inputs.structure:
         raise ValueError(f"only the calibrated residual form takes {inputs.structure}; {remedy}")
@@ -94,6 +100,7 @@ def _refuse_for_other_forms(inputs: Inputs) -> None:
 
 
 def _choose(inputs: Inputs) -> str:
+    """Return the name of the form that ``form="auto"`` stands for."""
     if inputs.groups is not None:
         return "groups"
     if inputs.covariates is not None:

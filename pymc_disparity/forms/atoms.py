@@ -1,20 +1,18 @@
 """The residual form for values with point masses: censored ones, and those past a hurdle."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import Operand
 from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.outliers import by_distance
 from pymc_disparity.families.residuals import as_outliers
 from pymc_disparity.forms.residual import ResidualForm, finite, settings_of
 from pymc_disparity.inputs.record import Inputs
-from pymc_disparity.ops.residual.correction import corrections
-from pymc_disparity.ops.residual.outliers import OUTLIERS_START, OUTLIERS_WIDTH, smooth_step
+from pymc_disparity.scoring.outliers import censored_corrections, hurdle_log_chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +27,31 @@ class CensoredForm(ResidualForm):
         assert isinstance(law, CensoredLaw)
         return law.residuals(finite(values), self._jitter(values))
 
-    def _corrections(self, law: Law, values: Any, u: Any, log_jacobian: Any, weights: Any) -> Any:
+    def _corrections(
+        self,
+        law: Law,
+        values: TensorVariable,
+        u: TensorVariable,
+        log_jacobian: TensorVariable,
+        weights: Operand,
+    ) -> TensorVariable:
         assert isinstance(law, CensoredLaw)
         family, censored = law.family, law.censored(values)[0]
         density = family.outliers
         if family.gaussian and family.moments is not None:
-            density = by_distance(family.moments, self.scale, (1.0, 1.0))
+            density = by_distance(family.moments, self.scale)
         if density is None:
-            return censored * corrections(u, log_jacobian, 0.0)
-        own = as_outliers(law.base, self.scale, values, density).log_density(u, weights)
-        return corrections(u, log_jacobian, pt.switch(censored, 0.0, own))
+            return censored_corrections(u, log_jacobian, censored, None)
+        log_density = as_outliers(law.base, self.scale, values, density).log_density(u, weights)
+        return censored_corrections(u, log_jacobian, censored, log_density)
 
-    def _total_correction(self, law: Law, values: Any, u: Any, log_jacobian: Any) -> Any:
+    def _total_correction(
+        self, law: Law, values: TensorVariable, u: TensorVariable, log_jacobian: TensorVariable
+    ) -> TensorVariable | None:
         weights = 1.0 if self.weights is None else self.weights
         return (weights * self._corrections(law, values, u, log_jacobian, weights)).sum()
 
-    def _fuses(self, law: Law) -> bool:
+    def _uses_op(self, law: Law) -> bool:
         return False
 
 
@@ -60,18 +67,17 @@ class HurdleForm(ResidualForm):
 
     log_share: float = field(kw_only=True)
 
-    def _besides(self, law: Law, u: Any, log_jacobian: Any) -> Any:
+    def _log_factors(
+        self, law: Law, u: TensorVariable, log_jacobian: TensorVariable
+    ) -> TensorVariable:
         assert isinstance(law, HurdleLaw)
-        far = smooth_step(abs(u), OUTLIERS_START, OUTLIERS_WIDTH)
-        chance = law.log_chances[0]
-        chance += far * (self.log_share - pt.maximum(chance, np.float64(-1e100)))
-        return super()._besides(law, u, log_jacobian) + chance
+        log_chance = hurdle_log_chance(u, law.log_chances[0], self.log_share)
+        return super()._log_factors(law, u, log_jacobian) + log_chance
 
 
 def build_censored(inputs: Inputs) -> CensoredForm:
     """Build the form."""
-    settings = settings_of(inputs)
-    return CensoredForm(**settings | {"outliers": settings["outliers"]._replace(centred=False)})
+    return CensoredForm(**settings_of(inputs, centred=False))
 
 
 def build_hurdle(inputs: Inputs) -> HurdleForm:

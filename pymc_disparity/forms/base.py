@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +10,9 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law
+from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.inputs.options import Options
+from pymc_disparity.kde.neighbours import Neighbours
 from pymc_disparity.kde.spread import robust_spread
 
 
@@ -36,6 +38,14 @@ class Axis(NamedTuple):
     cell: Callable[[int], float] | None = None
 
 
+class CovariateSmoothing(NamedTuple):
+    """The kernel in the covariates, and the centre and spread that the model gives each row."""
+
+    neighbours: Neighbours
+    centre: TensorVariable
+    spread: TensorVariable
+
+
 class Form(ABC):
     """A recipe for a term's log density. It holds numbers only, so it can be copied and pickled.
 
@@ -51,11 +61,14 @@ class Form(ABC):
         Whether it stays right when ``pm.set_data`` changes the values.
     has_scores
         Whether it rests on standardised residuals, which ``scores`` returns.
+    model_density_sums_rows
+        Whether the f of ``densities`` is a sum over the rows, and so changes when some leave.
     """
 
     name: str
     follows_data = False
     has_scores = False
+    model_density_sums_rows = False
 
     @abstractmethod
     def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
@@ -66,7 +79,9 @@ class Form(ABC):
         """Return the values on the scale on which g and f are compared."""
 
     @abstractmethod
-    def densities(self, law: Law, values: TensorVariable, x: TensorVariable) -> tuple[Any, Any]:
+    def densities(
+        self, law: Law, values: TensorVariable, x: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
         """Return log g and log f, each (blocks or 1, points), at a vector ``x`` on that scale."""
 
     @abstractmethod
@@ -79,7 +94,12 @@ class Form(ABC):
 
     @abstractmethod
     def contamination(
-        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+        self,
+        law: Law,
+        values: TensorVariable,
+        locations: Array,
+        at: TensorVariable,
+        fraction: float,
     ) -> TensorVariable:
         """Return the change in ``logp`` when each value gives a share of its weight to ``at``.
 
@@ -102,11 +122,16 @@ class Form(ABC):
         return None
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether ``logp`` has a lower bound, and so levels off far from the data."""
+        return False
+
+    @property
     def resolution(self) -> float:
         """The span within which points count as tied. Normal residuals span 2.6."""
         return 0.6
 
-    def deletion_cells(self, law: Law, values: TensorVariable) -> Any:
+    def deletion_cells(self, law: Law, values: TensorVariable) -> int | TensorVariable:
         """Return how many numbers one deletion holds, or refuse if none can be trusted."""
         return 1
 
@@ -130,11 +155,20 @@ class Form(ABC):
         """Return residuals that are standard normal under the model, if the form has any."""
         return None
 
-    def covariate_smoothing(self, law: Law, values: TensorVariable) -> tuple[Any, ...] | None:
-        """Return the `Neighbours` and each row's centre and spread, if covariates are smoothed."""
+    def scores_show_fit(self, law: Law) -> bool:
+        """Return whether the values' normal scores tell a good fit from a bad one.
+
+        The score of a 0 or a 1 is nearly all jitter, and looks normal even at a flat fit.
+        """
+        return not is_binary(law)
+
+    def covariate_smoothing(self, law: Law, values: TensorVariable) -> CovariateSmoothing | None:
+        """Return how the estimates were smoothed over covariates, if they were."""
         return None
 
 
 def margin_of(shown: Array) -> float:
     """Return the room to leave on either side of the points in a plot."""
-    return max(robust_spread(shown), np.ptp(shown) / 20) if np.ptp(shown) else 0.0
+    if not np.ptp(shown):
+        return 0.0
+    return max(robust_spread(shown), np.ptp(shown) / 20)

@@ -32,12 +32,12 @@ from pymc_disparity.inputs.arrays import is_mutable
 from pymc_disparity.inputs.labels import is_binary, trials_of
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.ops.kde.density import log_kde
-from pymc_disparity.ops.residual.graph import compress, floored_log, residual_guard
-from pymc_disparity.ops.residual.grid import (
-    EDGE,
+from pymc_disparity.scoring.compression import EDGE, compress, residual_guard
+from pymc_disparity.scoring.grid import (
     FLOOR,
     SPLINE_NODES,
     SPLINE_VARIANCE,
+    floored_log,
     spline_weights,
 )
 
@@ -182,6 +182,7 @@ class BinaryForm(Form):
 
     name = "binary"
     follows_data = True
+    model_density_sums_rows = True
 
     @property
     def _weights(self) -> Array | float:
@@ -195,11 +196,15 @@ class BinaryForm(Form):
         return self._resistant(tally) - tally.likelihood - floored_log(size)
 
     def _resistant(self, tally: Tally) -> TensorVariable:
-        """Return R. Its guard keeps a fit from taking most of one label for errors."""
+        """Return R, the log likelihood with the disparity in place of Kullback–Leibler.
+
+        Its guard keeps a fit from taking most of one label for errors.
+        """
         guard = residual_guard(floored_log(tally.expected), tally.observed + np.float64(FLOOR))
         return tally.compressed - tally.excess + guard.sum(axis=-1)
 
     def _total(self, tally: Tally, size: TensorVariable) -> TensorVariable:
+        """Return L, the term's log density, from the sums over ``size`` labels."""
         if not isinstance(self.disparity, Bounded):
             return tally.likelihood - tally.excess
         both = pt.stack([tally.likelihood + floored_log(size), self._resistant(tally)])
@@ -285,6 +290,7 @@ class BinaryForm(Form):
 
 
 def _log_odds(law: Law, values: TensorVariable) -> LogOdds:
+    """Return the log odds of a 1 in each row."""
     parameters = trials_of(law)
     assert parameters is not None
     trials, chance = parameters

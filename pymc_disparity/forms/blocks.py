@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -83,6 +82,10 @@ class Blocks:
         """The leader of each row's block; it broadcasts over the rows."""
         return self.leaders if self.codes is None else self.leaders[self.codes]
 
+    def codes_of(self, size: int) -> Array:
+        """Return the block of each of so many values, also where there is only one block."""
+        return np.zeros(size, dtype=np.int64) if self.codes is None else self.codes
+
     def split(self, values: Array) -> list[Array]:
         """Return the values of each block."""
         if self.codes is None:
@@ -113,14 +116,21 @@ class Blocks:
 
 @dataclass(frozen=True, eq=False)
 class BlockForm(Form):
-    """A sum of disparities over blocks. Subclasses supply the masses on each block's nodes."""
+    """A sum of disparities over blocks. Subclasses supply the masses on each block's nodes.
+
+    Attributes
+    ----------
+    anchor
+        A value in the bulk of the data and inside the support, which stands in for impossible ones.
+    factor
+        What the whole term is multiplied by.
+    """
 
     name: str
     disparity: Disparity
     calibrated: bool
     blocks: Blocks
     anchor: float
-    # What the whole term is multiplied by.
     factor: float = field(default=1.0, kw_only=True)
 
     @property
@@ -133,6 +143,11 @@ class BlockForm(Form):
         """Each value's block and each block's size, or None if there is one block."""
         return None if self.blocks.codes is None else (self.blocks.codes, self.blocks.sizes)
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether ``logp`` has a lower bound: that of the disparity, which the guard removes."""
+        return isinstance(self.disparity, Bounded) and not self.calibrated
+
     @abstractmethod
     def masses(self, law: Law, values: TensorVariable) -> Masses:
         """Return the quadrature nodes and the masses of g and f."""
@@ -142,7 +157,9 @@ class BlockForm(Form):
         return self.masses(law, values)
 
     @abstractmethod
-    def unit_masses(self, nodes: TensorVariable, log_weights: TensorVariable, at: Any) -> Any:
+    def unit_masses(
+        self, nodes: TensorVariable, log_weights: TensorVariable, at: TensorVariable
+    ) -> TensorVariable:
         """Return the masses that one value, at a point of the working scale, puts on the nodes."""
 
     def compared(self, law: Law) -> Law:
@@ -196,16 +213,19 @@ class BlockForm(Form):
         change = self._total(log_left, log_q, remaining) - self._total(log_p, log_q, sizes)
         return self.factor * change
 
-    def deletion_cells(self, law: Law, values: TensorVariable) -> Any:
+    def deletion_cells(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return how many numbers one deletion holds."""
         log_p = self.grid_masses(law, values).log_p
         return log_p.shape[1] if self.blocks.shares is None else log_p.size
 
-    def mixed_in(self, law: Law, values: TensorVariable, at: Any, fraction: float) -> Any:
+    def mixed_in(
+        self, law: Law, values: TensorVariable, at: TensorVariable, fraction: float
+    ) -> TensorVariable:
         """Return the ``contamination`` of fixed estimates that already have nodes around ``at``."""
         masses, point = self.masses(law, values), self.points(law, at[None])
         added = self.unit_masses(masses.nodes, masses.log_weights, point[:, None])
         if not point.type.broadcastable[0]:
+            assert self.blocks.shares is not None
             added = pt.as_tensor(self.blocks.shares) @ added
         mixed = pt.log((1 - fraction) * pt.exp(masses.log_p) + fraction * added)
         # The floor acts only where the masses underflow.
@@ -214,6 +234,7 @@ class BlockForm(Form):
 
     @property
     def _guard(self) -> str:
+        """The kind of tail guard, as ``guarded_total`` names it."""
         if not self.calibrated:
             return "none"
         if self.blocks.shares is not None:
@@ -221,7 +242,9 @@ class BlockForm(Form):
             return "mean"
         return "each" if self.blocks.codes is None else "gentle"
 
-    def _total(self, log_p: TensorVariable, log_q: TensorVariable, sizes: Any) -> TensorVariable:
+    def _total(
+        self, log_p: TensorVariable, log_q: TensorVariable, sizes: Array | TensorVariable
+    ) -> TensorVariable:
         """Sum over the last two axes, blocks and nodes."""
         disparity = self.disparity
         if not isinstance(disparity, Bounded):
@@ -231,11 +254,11 @@ class BlockForm(Form):
 
     def _require_shared(self, total: TensorVariable, law: Law) -> TensorVariable:
         """Fail at run time if new data leave a block's values with unlike parameters."""
-        marks = [mark for mark in law.fingerprint(self.anchor) if mark.ndim]
-        if not marks:
+        varying = [mark for mark in law.fingerprint(self.anchor) if mark.ndim]
+        if not varying:
             return total
         leaders = self.blocks.leader_of_rows
-        differ = [(abs(m - m[leaders]) > 2 * SAME_PARAMETER * abs(m)).any() for m in marks]
+        differ = [(abs(m - m[leaders]) > 2 * SAME_PARAMETER * abs(m)).any() for m in varying]
         return require(
             total,
             ~pt.any(differ),

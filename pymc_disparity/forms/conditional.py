@@ -89,9 +89,11 @@ def response_bandwidth(inputs: Inputs, sample: Array) -> tuple[float, Array]:
     """Return the response's bandwidth, and the least-squares residuals that it comes from."""
     assert inputs.covariates is not None
     residuals = least_squares_residuals(sample, inputs.covariates, inputs.options.calibrated)
-    if inputs.given_bandwidth is None and robust_spread(residuals) < 1e-9 * robust_spread(sample):
+    if inputs.given_bandwidth is not None:
+        return inputs.given_bandwidth, residuals
+    if robust_spread(residuals) < 1e-9 * robust_spread(sample):
         raise ValueError(
             "the covariates fit the response exactly, which leaves no residuals to choose a "
             "bandwidth from; pass bandwidth as a number"
         )
-    return inputs.given_bandwidth or inputs.selector(residuals), residuals
+    return inputs.selector(residuals), residuals

@@ -1,7 +1,7 @@
 """Counts: g is an empirical pmf, and the sum runs over the values seen."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +10,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import LOG_ZERO, Array
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.support import LARGEST_EXACT_COUNT
-from pymc_disparity.forms.base import Axis, margin_of
+from pymc_disparity.forms.base import Axis, CovariateSmoothing, margin_of
 from pymc_disparity.forms.blocks import RESERVED, BlockForm, Blocks, extended
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.grid import UNUSED
@@ -63,7 +63,9 @@ class CountForm(BlockForm):
             log_q = pt.switch(log_q > LOG_ZERO, log_q, log_p)
         return Masses(nodes, pt.as_tensor(log_weights), pt.as_tensor(log_p), log_q + log_weights)
 
-    def unit_masses(self, nodes: TensorVariable, log_weights: TensorVariable, at: Any) -> Any:
+    def unit_masses(
+        self, nodes: TensorVariable, log_weights: TensorVariable, at: TensorVariable
+    ) -> TensorVariable:
         """Return the masses that one value puts on the nodes."""
         return pt.eq(nodes, at) * pt.exp(log_weights)
 
@@ -91,7 +93,12 @@ class CountForm(BlockForm):
         return (log_g - self._log_pmf(law, pt.as_tensor(self.seen))).ravel()[cells]
 
     def contamination(
-        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+        self,
+        law: Law,
+        values: TensorVariable,
+        locations: Array,
+        at: TensorVariable,
+        fraction: float,
     ) -> TensorVariable:
         """Return the change in ``logp`` when each value gives a share of its weight to ``at``."""
         locations = np.unique(locations)
@@ -101,15 +108,15 @@ class CountForm(BlockForm):
         wider = replace(self, seen=extended(self.seen, locations), frequencies=frequencies)
         return wider.mixed_in(law, values, at, fraction)
 
-    def covariate_smoothing(self, law: Law, values: TensorVariable) -> tuple[Any, ...] | None:
-        """Return the `Neighbours` and each row's mean and sd, if covariates are smoothed."""
+    def covariate_smoothing(self, law: Law, values: TensorVariable) -> CovariateSmoothing | None:
+        """Return the kernel in the covariates, if any, with each row's mean and sd."""
         if self.blocks.neighbours is None:
             return None
         seen = np.unique(self.seen[np.isfinite(self.seen)])
         pmf = pt.special.softmax(self._log_pmf(law, pt.as_tensor(seen)[None]), axis=1)
         mean = (pmf * seen).sum(axis=1, keepdims=True)
         sd = pt.sqrt((pmf * (seen - mean) * (seen - mean)).sum(axis=1))
-        return self.blocks.neighbours, mean, sd
+        return CovariateSmoothing(self.blocks.neighbours, mean, sd)
 
     @property
     def axis(self) -> Axis:
@@ -117,7 +124,9 @@ class CountForm(BlockForm):
 
         def grid(shown: Array, nodes: int) -> Array:
             low, high, margin = shown.min(), shown.max(), margin_of(shown)
-            ends = (max(low - margin - 1, 0) if low >= 0 else low - margin), high + margin + 1
-            return np.union1d(np.linspace(*ends, nodes).round(), shown.round())
+            start = low - margin
+            if low >= 0:
+                start = max(start - 1, 0)
+            return np.union1d(np.linspace(start, high + margin + 1, nodes).round(), shown.round())
 
         return Axis("{}", grid, discrete=True, cell=lambda n: 1.0)

@@ -41,7 +41,9 @@ def build(inputs: Inputs) -> BlockForm:
         return CountForm.build("density", inputs, blocks, seen[None], counts[None] / size)
 
     sample = inputs.scale.place(values)
-    bandwidth = inputs.given_bandwidth or inputs.selector(sample, size=size if chunked else None)
+    bandwidth = inputs.given_bandwidth
+    if bandwidth is None:
+        bandwidth = inputs.selector(sample, size=size if chunked else None)
     if chunked:
         origin, step = middle(sample), bandwidth / BINS_PER_BANDWIDTH
         indices, masses = merge_bins(chunked.map(partial(_bin, inputs.scale, origin, step)))
@@ -49,9 +51,11 @@ def build(inputs: Inputs) -> BlockForm:
     else:
         estimate = estimate_of([sample], bandwidth)
     form = FixedForm.build("density", inputs, blocks, bandwidth, sample, estimate=estimate)
+    if not form.calibrated:
+        return form
     # Smoothing both sides lowers the curvature in a location by this factor.
-    factor = 1 + (bandwidth / form.bulk[1]) ** 2
-    return replace(form, factor=factor) if form.calibrated else form
+    factor = 1 + (bandwidth / form.bulk.spread) ** 2
+    return replace(form, factor=factor)
 
 
 def _of_symbolic_values(inputs: Inputs) -> MovingForm:
@@ -66,11 +70,13 @@ def _of_symbolic_values(inputs: Inputs) -> MovingForm:
 
 
 def _tally(values: Array) -> tuple[Array, Array]:
+    """Return the distinct counts, and how often each was seen."""
     check_whole(values)
     return np.unique(values, return_counts=True)
 
 
 def _bin(scale: Scale, origin: float, step: float, values: Array) -> tuple[Array, Array]:
+    """Return the occupied bins of one chunk of the data, and their masses."""
     sample = scale.place(values)
     return bin_values(
         sample[abs(sample - origin) < FARTHEST * BINS_PER_BANDWIDTH * step], origin, step

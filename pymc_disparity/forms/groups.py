@@ -43,7 +43,7 @@ def build(inputs: Inputs) -> FixedForm | MovingForm | CountForm:
         )
     check_cells(int(blocks.sizes.size * blocks.sizes.max()), "groups")
     if inputs.values is None or not inputs.constant_within(blocks.leader_of_rows):
-        return _moving(inputs, blocks)
+        return _build_moving(inputs, blocks)
     if inputs.law.discrete:
         tallies = [np.unique(part, return_counts=True) for part in blocks.split(inputs.values)]
         seen = stack([values for values, _ in tallies])
@@ -55,10 +55,8 @@ def build(inputs: Inputs) -> FixedForm | MovingForm | CountForm:
     # A group wholly outside the support says nothing; it keeps a stand-in estimate of no weight.
     parts = blocks.split(sample)
     informative = np.array([np.isfinite(part).any() for part in parts])
-    parts = [
-        part if ok else np.array([middle(sample)])
-        for part, ok in zip(parts, informative, strict=True)
-    ]
+    for index in np.flatnonzero(~informative):
+        parts[index] = np.array([middle(sample)])
     return FixedForm.build(
         "groups",
         inputs,
@@ -69,14 +67,16 @@ def build(inputs: Inputs) -> FixedForm | MovingForm | CountForm:
     )
 
 
-def _moving(inputs: Inputs, blocks: Blocks) -> MovingForm:
+def _build_moving(inputs: Inputs, blocks: Blocks) -> MovingForm:
+    """Build the form for latent values, or for a location that varies within a group."""
     centred = needs_centring(inputs, blocks, "form 'groups'")
     room = blocks.sizes.size * blocks.sizes.max() * KERNEL_NODES
     check_cells(int(room), "groups")
     bandwidth, sample = inputs.given_bandwidth, None
     if bandwidth is None:
         sample = _within_group_residuals(inputs, blocks)
-        sample = pilot_points(inputs, centred) if sample is None else sample
+        if sample is None:
+            sample = pilot_points(inputs, centred)
         bandwidth = _mean_bandwidth(inputs, blocks, sample)
     if inputs.values is None:
         inputs.warnings.append(PLUG_IN_WARNING)
@@ -98,7 +98,7 @@ def _within_group_residuals(inputs: Inputs, blocks: Blocks) -> Array | None:
         return None
     sample = inputs.scale.place(inputs.values)
     usable = plausible(sample)
-    codes = np.zeros(sample.size, dtype=np.int64) if blocks.codes is None else blocks.codes
+    codes = blocks.codes_of(sample.size)
     counts = np.maximum(np.bincount(codes, usable), 1)
 
     def within(x: Array) -> Array:

@@ -3,7 +3,7 @@
 L = −Σᵢ D(g(· − m(xᵢ)), f(·|xᵢ)).
 """
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from pytensor.tensor.variable import TensorVariable
@@ -28,15 +28,22 @@ class HomoscedasticForm(FixedForm):
     """A form whose mean function has seen every value, which reweighting draws cannot undo."""
 
     def deletion_cells(self, law: Law, values: TensorVariable) -> NoReturn:
-        """Refuse."""
+        """Refuse, as no value can be left out of the mean function."""
         raise ValueError(
             "form 'homoscedastic' fits its mean function to all the values beforehand, so "
             "reweighting draws cannot leave one out; use form='conditional' or form='residual', "
             "or refit on folds"
         )
 
-    def contamination(self, *arguments: Any, **named: Any) -> NoReturn:
-        """Refuse."""
+    def contamination(
+        self,
+        law: Law,
+        values: TensorVariable,
+        locations: Array,
+        at: TensorVariable,
+        fraction: float,
+    ) -> NoReturn:
+        """Refuse, as contamination would move the mean function."""
         raise ValueError(
             "form 'homoscedastic' has no influence function, as contamination would also move the "
             "mean function that it fits beforehand; use form='conditional' or form='residual', or "
@@ -44,7 +51,7 @@ class HomoscedasticForm(FixedForm):
         )
 
     @property
-    def _taken_off(self) -> str:
+    def _label_suffix(self) -> str:
         return ", less the kernel mean"
 
 
@@ -79,6 +86,7 @@ def build(inputs: Inputs) -> FixedForm:
 
 
 def _local_medians(sample: Array, weights: Array) -> Array:
+    """Return the weighted median of the sample under each row of the weights."""
     order = np.argsort(sample)
     cumulative = np.cumsum(weights[:, order], axis=1)
     return sample[order][np.argmax(cumulative >= cumulative[:, -1:] / 2, axis=1)]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,7 +11,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import LOG_ZERO, Array, normal_log_density
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.support import LARGEST_VALUE, Scale, scale_of
-from pymc_disparity.forms.base import Axis, margin_of
+from pymc_disparity.forms.base import Axis, CovariateSmoothing, margin_of
 from pymc_disparity.forms.blocks import MAX_CELLS, BlockForm, Blocks
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.estimate import Estimate, middle
@@ -36,21 +36,30 @@ KERNEL_NODES = 2 * REACH * GRID_DENSITY + 1
 WINDOW_NODES = 2 * SMOOTHING_REACH * GRID_DENSITY + 1
 
 
+class Bulk(NamedTuple):
+    """Where most of the data lie on the working scale. The centre may be one to a block."""
+
+    centre: float | Array | TensorVariable
+    spread: float
+
+
 @dataclass(frozen=True, eq=False)
 class KernelForm(BlockForm):
     """Kernel estimates on the working scale of the support.
 
     Attributes
     ----------
+    refinement
+        How many times finer than usual a grid must be, for a density with a corner or a bound.
     bulk
-        A centre and a spread of the data on that scale, for families that state none.
+        Where the data lie, for families that state no centre and spread of their own.
     """
 
     scale: Scale
     bandwidth: float
     rule: Rule
     refinement: int
-    bulk: tuple[Any, float]
+    bulk: Bulk
 
     @classmethod
     def build(
@@ -60,21 +69,26 @@ class KernelForm(BlockForm):
         blocks: Blocks,
         bandwidth: float,
         sample: Array | None,
-        **own: Any,
+        **fields: Any,
     ) -> Self:
-        """Build the form. ``sample`` holds values on the working scale, or residuals, if any."""
+        """Build the form, given the ``fields`` that the subclass adds.
+
+        ``sample`` holds values on the working scale, or residuals, if there are any.
+        """
         options = inputs.options
         if sample is not None and np.isfinite(sample).any():
-            bulk = middle(sample), max(robust_spread(sample), bandwidth)
+            bulk = Bulk(middle(sample), max(robust_spread(sample), bandwidth))
         else:
-            bulk = 0.0, _SPREAD_IN_BANDWIDTHS * bandwidth * max(inputs.size or 0, 100) ** 0.2
+            bulk = Bulk(0.0, _SPREAD_IN_BANDWIDTHS * bandwidth * max(inputs.size or 0, 100) ** 0.2)
         rule: Rule = Trapezoid()
         if options.quadrature == "monte-carlo":
             rule = MonteCarlo(options.nodes or MONTE_CARLO_NODES, options.random_seed)
+        elif options.quadrature == "gauss-hermite" and options.nodes:
+            rule = GaussHermite(options.nodes)
         elif options.quadrature == "gauss-hermite":
-            resolving = GaussHermite.resolving(bandwidth, bulk[1])
-            rule = GaussHermite(options.nodes) if options.nodes else resolving
-        kinked = inputs.law.family.kinked or scale_of(inputs.law.dist)[1]
+            rule = GaussHermite.resolving(bandwidth, bulk.spread)
+        _, has_moving_bound = scale_of(inputs.law.dist)
+        kinked = inputs.law.family.kinked or has_moving_bound
         form = cls(
             name=name,
             disparity=inputs.disparity,
@@ -86,14 +100,16 @@ class KernelForm(BlockForm):
             rule=rule,
             refinement=KINK_REFINEMENT if kinked else 1,
             bulk=bulk,
-            **own,
+            **fields,
         )
         if (cells := form._cells(inputs)) <= MAX_CELLS:
             return form
         if not isinstance(rule, Trapezoid):
             remedy = "use fewer nodes, the default quadrature, or "
+        elif inputs.given_bandwidth:
+            remedy = "use a larger bandwidth, or "
         else:
-            remedy = "use a larger bandwidth, or " if inputs.given_bandwidth else "use "
+            remedy = "use "
         raise ValueError(
             f"form {name!r} would need a table of {cells:,} cells here, and the limit is "
             f"{MAX_CELLS:,}; {remedy}the calibrated form='residual', which scales to any size"
@@ -102,13 +118,15 @@ class KernelForm(BlockForm):
     def _cells(self, inputs: Inputs) -> int:
         """Return about how many entries the largest array has, in setting up or in evaluating."""
         law = inputs.law
-        # A mixture's rows cannot be picked out, so it is evaluated for every value.
-        picked = law.parameters is not None or inputs.identical
-        rows = self.blocks.sizes.size if picked else inputs.size or 0
+        rows = self.blocks.sizes.size
+        if law.parameters is None and not inputs.identical:
+            # A mixture's rows cannot be picked out, so it is evaluated for every value.
+            rows = inputs.size or 0
         smoothed = self.calibrated and not law.family.gaussian
         if isinstance(self.rule, Trapezoid):
             return self._grid_cells(rows, smoothed)
-        return rows * self.rule.nodes * (WINDOW_NODES * self.refinement if smoothed else 1)
+        cells = rows * self.rule.nodes
+        return cells * WINDOW_NODES * self.refinement if smoothed else cells
 
     @abstractmethod
     def _grid_cells(self, rows: int, smoothed: bool) -> int:
@@ -121,9 +139,14 @@ class KernelForm(BlockForm):
     def target(self, law: Law, values: TensorVariable) -> Target:
         """Return the model's side of the comparison, one row to a block."""
         law = self.compared(law).take(self.blocks.leaders)
-        family, columns = law.family, law.columns if law.family.moments else []
+        family = law.family
+        if family.moments:
+            columns = law.columns
+            centre, spread = family.moments(*columns)
+        else:
+            columns = []
+            centre, spread = self._bulk_at(law, values)
         smoothing = self.bandwidth if self.calibrated else None
-        centre, spread = family.moments(*columns) if family.moments else self._bulk(law, values)
         if smoothing is not None:
             spread = pt.sqrt(spread**2 + smoothing**2)
         if family.gaussian:
@@ -137,7 +160,8 @@ class KernelForm(BlockForm):
 
         return Target(log_density, centre, spread, smoothing, self.refinement)
 
-    def _bulk(self, law: Law, values: TensorVariable) -> tuple[Any, Any]:
+    def _bulk_at(self, law: Law, values: TensorVariable) -> Bulk:
+        """Return where the points of each estimate lie."""
         return self.bulk
 
     def masses(self, law: Law, values: TensorVariable) -> Masses:
@@ -148,7 +172,9 @@ class KernelForm(BlockForm):
         """Return masses on nodes that stay valid when a value is left out."""
         return Trapezoid().masses(self.estimate_at(law, values), self.target(law, values))
 
-    def unit_masses(self, nodes: TensorVariable, log_weights: TensorVariable, at: Any) -> Any:
+    def unit_masses(
+        self, nodes: TensorVariable, log_weights: TensorVariable, at: TensorVariable
+    ) -> TensorVariable:
         """Return the masses that one value, at a point of the working scale, puts on the nodes."""
         return pt.exp(normal_log_density(nodes, at, self.bandwidth) + log_weights)
 
@@ -166,7 +192,9 @@ class KernelForm(BlockForm):
         """Return log g and log f, each (blocks or 1, points), at ``x`` on the working scale."""
         return self._densities(law, values, x[None] if x.ndim == 1 else x)
 
-    def _densities(self, law: Law, values: TensorVariable, x: TensorVariable) -> tuple[Any, Any]:
+    def _densities(
+        self, law: Law, values: TensorVariable, x: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
         log_g = self.estimate_at(law, values).log_density(x)
         return log_g, self.target(law, values).log_density(x)
 
@@ -182,11 +210,14 @@ class KernelForm(BlockForm):
         finer = replace(self, rule=Trapezoid(4 * GRID_DENSITY))
         return self.logp(law, values) - finer.logp(law, values)
 
-    def covariate_smoothing(self, law: Law, values: TensorVariable) -> tuple[Any, ...] | None:
-        """Return the `Neighbours` and each row's centre and spread, if the family offers them."""
+    def covariate_smoothing(self, law: Law, values: TensorVariable) -> CovariateSmoothing | None:
+        """Return the kernel in the covariates, if any, where the family states its moments."""
         if self.blocks.neighbours is None or law.family.moments is None:
             return None
-        return self.blocks.neighbours, *law.family.moments(*law.columns)
+        centre, spread = law.family.moments(*law.columns)
+        return CovariateSmoothing(
+            self.blocks.neighbours, pt.as_tensor(centre), pt.as_tensor(spread)
+        )
 
     @property
     def resolution(self) -> float:
@@ -197,15 +228,17 @@ class KernelForm(BlockForm):
     def axis(self) -> Axis:
         """The working scale."""
         scale = "" if self.scale.name == "identity" else f", {self.scale.name} scale"
-        return Axis("{}" + scale + self._taken_off, self._plot_grid)
+        return Axis("{}" + scale + self._label_suffix, self._plot_grid)
 
     @property
     @abstractmethod
-    def _taken_off(self) -> str:
-        """The end of the axis label."""
+    def _label_suffix(self) -> str:
+        """The end of the axis label, which says what was subtracted from the values."""
 
     def _plot_grid(self, shown: Array, nodes: int) -> Array:
-        margin = max(margin_of(shown), 3 * self.bandwidth, 3 * self.bulk[1] * (shown.size == 1))
+        margin = max(margin_of(shown), 3 * self.bandwidth)
+        if shown.size == 1:
+            margin = max(margin, 3 * self.bulk.spread)
         even = np.linspace(shown.min() - margin, shown.max() + margin, nodes)
         if even[1] - even[0] < self.bandwidth:
             return even

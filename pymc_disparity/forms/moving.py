@@ -1,7 +1,6 @@
 """Kernel estimates that move with the parameters, and the pilot values for their bandwidth."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law
 from pymc_disparity.forms.blocks import Blocks
-from pymc_disparity.forms.kernel import KERNEL_NODES, WINDOW_NODES, KernelForm
+from pymc_disparity.forms.kernel import KERNEL_NODES, WINDOW_NODES, Bulk, KernelForm
 from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.probe import at_point
 from pymc_disparity.inputs.record import Inputs
@@ -55,7 +54,12 @@ class MovingForm(KernelForm):
         return Estimate(centres, weights, self.bandwidth)
 
     def contamination(
-        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+        self,
+        law: Law,
+        values: TensorVariable,
+        locations: Array,
+        at: TensorVariable,
+        fraction: float,
     ) -> TensorVariable:
         """Return the change in ``logp`` when each value gives a share of its weight to ``at``."""
         own, added = (self.estimate_at(law, x) for x in (values, pt.full_like(values, at)))
@@ -72,23 +76,24 @@ class MovingForm(KernelForm):
 
     def keeping(self, kept: Array) -> "MovingForm":
         """Return the form of a latent term for the flagged ones of its effects."""
-        codes = np.zeros(kept.size) if self.blocks.codes is None else self.blocks.codes
+        codes = self.blocks.codes_of(kept.size)
         return replace(self, blocks=Blocks.of_groups(codes[kept]))
 
     @property
-    def _taken_off(self) -> str:
+    def _label_suffix(self) -> str:
         return ", less its location" if self.centred else ""
 
     def _grid_cells(self, rows: int, smoothed: bool) -> int:
         room = KERNEL_NODES * int(self.blocks.sizes.max())
-        return rows * room * self.refinement * (WINDOW_NODES if smoothed else 1)
+        cells = rows * room * self.refinement
+        return cells * WINDOW_NODES if smoothed else cells
 
-    def _bulk(self, law: Law, values: TensorVariable) -> tuple[Any, Any]:
+    def _bulk_at(self, law: Law, values: TensorVariable) -> Bulk:
         if self.centred:
             return self.bulk
         centres = self.blocks.arrange(self.points(law, values))
         [ordered] = sort_rows(centres, centres)
-        return ordered[:, centres.shape[1] // 2, None], self.bulk[1]
+        return Bulk(ordered[:, centres.shape[1] // 2, None], self.bulk.spread)
 
 
 def location_of(law: Law) -> TensorVariable:
@@ -121,9 +126,10 @@ def pilot_points(inputs: Inputs, centred: bool) -> Array:
             "calibrated=True with form='residual', which needs none"
         )
     fit = inputs.pilot()
-    points = inputs.scale.place(
-        fit[inputs.name].ravel() if inputs.values is None else inputs.values
-    )
+    values = inputs.values
+    if values is None:
+        values = fit[inputs.name].ravel()
+    points = inputs.scale.place(values)
     if not centred:
         return points
     return points - at_point(inputs.model, [location_of(inputs.law)], fit)[0]

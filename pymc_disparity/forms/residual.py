@@ -1,6 +1,8 @@
 """The calibrated ``form="residual"``: one estimate of standardised residuals, entropy kept.
 
 L = −c·n·[D(g, N(0, c)) + H(g)] + Σ log ψ′(uᵢ) + Σ log |∂uᵢ/∂valueᵢ| + guard.
+
+`scoring` defines all but the Jacobians, and `families` the residuals. This file joins the two.
 """
 
 from dataclasses import dataclass
@@ -10,28 +12,24 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, normal_log_density
+from pymc_disparity._graph import Array, Operand, normal_log_density
 from pymc_disparity.disparities.standard import Disparity
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.registry import has_normal_tails
-from pymc_disparity.families.residuals import (
-    as_outliers,
-    standard_residuals,
-)
+from pymc_disparity.families.residuals import as_outliers, standard_residuals
 from pymc_disparity.families.support import LARGEST_VALUE, Scale
 from pymc_disparity.forms.base import Axis, Form
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.quadrature import golden_sequence
 from pymc_disparity.ops.kde.density import log_kde
-from pymc_disparity.ops.residual.correction import Outlying, corrections, total_correction
-from pymc_disparity.ops.residual.graph import Residuals, compress
-from pymc_disparity.ops.residual.grid import kernel_width
-from pymc_disparity.ops.residual.outliers import OutlierLaw
+from pymc_disparity.ops.residual.binning import FastResiduals
+from pymc_disparity.ops.residual.corrections import total_correction
 from pymc_disparity.ops.residual.score import residual_score
+from pymc_disparity.scoring.compression import compress
+from pymc_disparity.scoring.deletions import score_changes
+from pymc_disparity.scoring.grid import kernel_width
+from pymc_disparity.scoring.outliers import OutlierSettings, family_corrections, log_taper
 
-# ψ′ alone leaves a latent effect an improper 1/|u| tail, which is tapered to a Cauchy's from here
-# on. An earlier knee charges outlying effects for a small group scale, and so inflates that.
-TAPER_KNEE = 30.0
 # Compressed residuals end at 24, and are drawn up to here, which is 85 standard deviations.
 _VISIBLE_RESIDUAL = 15.0
 # Where the typical count is larger, the plain graph keeps digits that the Op would lose.
@@ -45,7 +43,7 @@ class ResidualForm(Form):
     Attributes
     ----------
     outliers
-        The law of far residuals. That of latent effects also needs a proper tail.
+        Which outlier density far residuals get.
     jitter_offset, jitter_by_rank
         The start of the sequence that spreads each count over its step of the distribution
         function, and whether it follows the values' ranks, so that their order does not matter.
@@ -56,7 +54,7 @@ class ResidualForm(Form):
     disparity: Disparity
     scale: Scale
     anchor: float
-    outliers: OutlierLaw
+    outliers: OutlierSettings
     jitter_offset: float
     jitter_by_rank: bool
     weights: Array | None = None
@@ -65,112 +63,79 @@ class ResidualForm(Form):
     follows_data = True
     has_scores = True
 
-    def _jitter(self, values: TensorVariable) -> TensorVariable:
-        index = (
-            pt.argsort(pt.argsort(values)) if self.jitter_by_rank else pt.arange(values.shape[0])
-        )
-        return golden_sequence(index, self.jitter_offset)
-
     def residuals(self, law: Law, values: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return the residuals u, standard normal under the model, and log |∂u/∂value|."""
         jitter = self._jitter(values) if law.discrete else None
-        return standard_residuals(law, self.scale, finite(values), jitter, self._fuses(law))
-
-    def _fuses(self, law: Law) -> bool:
-        return law.family.fused is not None and not (law.discrete and self.anchor > _LARGEST_FUSED)
-
-    def _as_outliers(self, law: Law, values: Any) -> Outlying | None:
-        """Return the values' density as outliers, if the family has one of its own."""
-        density = law.family.outliers
-        return None if density is None else as_outliers(law, self.scale, values, density)
-
-    def _corrections(self, law: Law, values: Any, u: Any, log_jacobian: Any, weights: Any) -> Any:
-        """Return what takes each far value to that density, or None."""
-        own = self._as_outliers(law, values)
-        return None if own is None else corrections(u, log_jacobian, own.log_density(u, weights))
-
-    def _besides(self, law: Law, u: Any, log_jacobian: Any) -> Any:
-        """Return what else each value adds by itself; a scalar if all add alike."""
-        return log_jacobian + log_taper(u) if self.outliers.latent else log_jacobian
-
-    def _share(self, values: Any, weights: Any) -> Any:
-        return self.outliers.share(
-            values.shape[-1].astype("float64") if weights is None else weights.sum()
-        )
-
-    def _total_correction(self, law: Law, values: Any, u: Any, log_jacobian: Any) -> Any:
-        own = self._as_outliers(law, values)
-        return None if own is None else total_correction(u, log_jacobian, own, self.weights)
-
-    def _alone(self, law: Law, values: Any, u: Any, log_jacobian: Any, weights: Any) -> Any:
-        """Return all that each value adds by itself, per unit of weight."""
-        own = self._corrections(
-            law, finite(values), u, log_jacobian, 1.0 if weights is None else weights
-        )
-        besides = self._besides(law, u, log_jacobian)
-        return besides if own is None else besides + self._share(values, weights) * own
+        return standard_residuals(law, self.scale, finite(values), jitter, self._uses_op(law))
 
     def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return the scalar that stands in for the log likelihood."""
         u, log_jacobian = self.residuals(law, values)
-        alone = self._besides(law, u, log_jacobian)
+        log_factors = self._log_factors(law, u, log_jacobian)
         if self.weights is not None:
-            total = (self.weights * alone).sum()
+            total = (self.weights * log_factors).sum()
+        elif log_factors.ndim:
+            total = log_factors.sum()
         else:
             # The residuals' own length would add PyTensor's broadcast check, ahead of the term's.
-            total = alone.sum() if alone.ndim else values.shape[0] * alone
-        if (own := self._total_correction(law, finite(values), u, log_jacobian)) is not None:
-            total += self._share(values, self.weights) * own
+            total = values.shape[0] * log_factors
+        correction = self._total_correction(law, finite(values), u, log_jacobian)
+        if correction is not None:
+            total += self._outliers_share(values, self.weights) * correction
         total += residual_score(u, self.disparity, self.outliers, self.weights)
         # The family's own Op has checked its parameters, and PyMC's test would undo the link again.
-        return total if self._fuses(law) else law.checked(total, self.anchor)
+        return total if self._uses_op(law) else law.checked(total, self.anchor)
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return log g/f at each compressed residual."""
-        return Residuals(self.residuals(law, values)[0], self.weights).log_ratio()
+        return FastResiduals(self.scores(law, values), self.weights).log_ratio()
 
     def deletions(self, law: Law, values: TensorVariable, rows: TensorVariable) -> TensorVariable:
         """Return the change in ``logp`` on leaving out each of ``rows``, the kernel held fixed."""
         u, log_jacobian = self.residuals(law, values)
-        residuals = Residuals(u, self.weights)
-        alone = self._alone(law, values, u, log_jacobian, self.weights)
-        alone = pt.minimum(residuals.weights, 1.0) * alone
-        return residuals.deletions(self.disparity, self.outliers, rows) - alone[rows]
+        residuals = FastResiduals(u, self.weights)
+        log_factors = self._corrected_log_factors(law, values, u, log_jacobian, self.weights)
+        lost = pt.minimum(residuals.weights, 1.0) * log_factors
+        return score_changes(residuals, self.disparity, self.outliers, rows) - lost[rows]
 
     def contamination(
-        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+        self,
+        law: Law,
+        values: TensorVariable,
+        locations: Array,
+        at: TensorVariable,
+        fraction: float,
     ) -> TensorVariable:
         """Return the change in ``logp`` when each value gives a share of its weight to ``at``."""
-        both = values, pt.full_like(values, at)
-        u, log_jacobian = map(pt.stack, zip(*(self.residuals(law, x) for x in both), strict=True))
-        own = pt.ones_like(values) if self.weights is None else self.weights
-        weights = pt.stack([(1 - fraction) * own, fraction * own])
-        alone = self._alone(
-            law, pt.stack(both), u, pt.shape_padright(log_jacobian, 2 - log_jacobian.ndim), weights
-        )
-        score = Residuals(u.ravel(), weights.ravel(), own.sum()).score(
-            self.disparity, self.outliers
-        )
-        return score + (weights * alone).sum() - self.logp(law, values)
+        # Each of these is (2, values): as observed, and moved to the contaminating point.
+        moved = pt.full_like(values, at)
+        u_observed, log_jacobian_observed = self.residuals(law, values)
+        u_moved, log_jacobian_moved = self.residuals(law, moved)
+        u = pt.stack([u_observed, u_moved])
+        log_jacobian = pt.stack([log_jacobian_observed, log_jacobian_moved])
+        log_jacobian = pt.shape_padright(log_jacobian, 2 - log_jacobian.ndim)
+        whole = self._row_weights(values)
+        weights = pt.stack([(1 - fraction) * whole, fraction * whole])
+
+        both = pt.stack([values, moved])
+        log_factors = self._corrected_log_factors(law, both, u, log_jacobian, weights)
+        residuals = FastResiduals(u.ravel(), weights.ravel(), whole.sum())
+        score = residuals.score(self.disparity, self.outliers)
+        return score + (weights * log_factors).sum() - self.logp(law, values)
 
     def points(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return the compressed residuals ψ(u)."""
-        return compress(self.residuals(law, values)[0])
+        return compress(self.scores(law, values))
 
     def scores(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return the residuals u."""
         return self.residuals(law, values)[0]
 
-    def _estimated(self, law: Law, values: TensorVariable) -> tuple[Any, Any]:
-        """Return the points that make up the estimate, and their weights."""
-        weights = pt.ones_like(values) if self.weights is None else pt.as_tensor(self.weights)
-        return self.points(law, values), weights
-
     def densities(
         self, law: Law, values: TensorVariable, x: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
         """Return log g and log N(0, c), each (1, points), at ``x`` on the compressed scale."""
-        points, weights = self._estimated(law, values)
+        points, weights = self._weighted_points(law, values)
         width = kernel_width(weights.sum())
         log_g = log_kde(x[None] / width, points[None] / width, weights[None] / weights.sum(), 1.0)
         return log_g - pt.log(width), normal_log_density(x[None], 0.0, pt.sqrt(1 + width**2))
@@ -190,21 +155,88 @@ class ResidualForm(Form):
             cell=lambda n: 2 * np.sqrt(np.pi) * kernel_width(n),
         )
 
+    def _jitter(self, values: TensorVariable) -> TensorVariable:
+        """Return where in its step of the distribution function each value is taken to lie."""
+        if self.jitter_by_rank:
+            return golden_sequence(pt.argsort(pt.argsort(values)), self.jitter_offset)
+        return golden_sequence(pt.arange(values.shape[0]), self.jitter_offset)
+
+    def _uses_op(self, law: Law) -> bool:
+        """Return whether the residuals come from the family's own Op."""
+        return law.family.fused is not None and not (law.discrete and self.anchor > _LARGEST_FUSED)
+
+    def _log_factors(
+        self, law: Law, u: TensorVariable, log_jacobian: TensorVariable
+    ) -> TensorVariable:
+        """Return what each value adds to L outside the score; a scalar if all add alike."""
+        return log_jacobian + log_taper(u) if self.outliers.latent else log_jacobian
+
+    def _corrected_log_factors(
+        self,
+        law: Law,
+        values: TensorVariable,
+        u: TensorVariable,
+        log_jacobian: TensorVariable,
+        weights: TensorVariable | Array | None,
+    ) -> TensorVariable:
+        """Return the same, with the corrections of far values."""
+        log_factors = self._log_factors(law, u, log_jacobian)
+        row_weights = 1.0 if weights is None else weights
+        corrections = self._corrections(law, finite(values), u, log_jacobian, row_weights)
+        if corrections is None:
+            return log_factors
+        return log_factors + self._outliers_share(values, weights) * corrections
+
+    def _corrections(
+        self,
+        law: Law,
+        values: TensorVariable,
+        u: TensorVariable,
+        log_jacobian: TensorVariable,
+        weights: Operand,
+    ) -> TensorVariable | None:
+        """Return what takes each far value to its family's outlier density, if it has one."""
+        if law.family.outliers is None:
+            return None
+        density = as_outliers(law, self.scale, values, law.family.outliers)
+        return family_corrections(u, log_jacobian, density.log_density(u, weights))
+
+    def _total_correction(
+        self, law: Law, values: TensorVariable, u: TensorVariable, log_jacobian: TensorVariable
+    ) -> TensorVariable | None:
+        """Return the weighted sum of those, by one Op."""
+        if law.family.outliers is None:
+            return None
+        density = as_outliers(law, self.scale, values, law.family.outliers)
+        return total_correction(u, log_jacobian, density, self.weights)
+
+    def _outliers_share(
+        self, values: TensorVariable, weights: TensorVariable | Array | None
+    ) -> Operand:
+        """Return γ, the outlier density's part in an outlier's score, for this many values."""
+        n = values.shape[-1].astype("float64") if weights is None else weights.sum()
+        return self.outliers.share(n)
+
+    def _row_weights(self, values: TensorVariable) -> TensorVariable:
+        return pt.ones_like(values) if self.weights is None else pt.as_tensor(self.weights)
+
+    def _weighted_points(
+        self, law: Law, values: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return the points that make up the estimate, and their weights."""
+        return self.points(law, values), self._row_weights(values)
+
 
 def finite(values: TensorVariable) -> TensorVariable:
     """Return the values with infinities moved to where they can be squared."""
     return pt.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
 
 
-def log_taper(residuals: TensorVariable) -> TensorVariable:
-    """Return the log of a factor that is 1 up to the knee and falls like 1/|u| beyond."""
-    excess = pt.clip(abs(residuals) / TAPER_KNEE - 1, 0, LARGEST_VALUE)
-    return -pt.log1p(excess**2) / 2
-
-
-def settings_of(inputs: Inputs) -> dict[str, Any]:
-    """Return the fields of the form."""
+def settings_of(inputs: Inputs, centred: bool | None = None) -> dict[str, Any]:
+    """Return the fields of the form. By default the outlier density is centred for Normal tails."""
     options = inputs.options
+    if centred is None:
+        centred = has_normal_tails(inputs.law.dist)
     because = (
         "the calibrated residual form standardises its residuals and has a fixed kernel and grid; "
         "leave it out, or set calibrated=False for the paper's form"
@@ -216,7 +248,7 @@ def settings_of(inputs: Inputs) -> dict[str, Any]:
         "disparity": inputs.disparity,
         "scale": inputs.scale,
         "anchor": inputs.anchor,
-        "outliers": OutlierLaw(inputs.values is None, has_normal_tails(inputs.law.dist)),
+        "outliers": OutlierSettings(latent=inputs.values is None, centred=centred),
         "jitter_offset": np.random.default_rng(options.random_seed).uniform(),
         "jitter_by_rank": inputs.identical and not inputs.law.family.nominal,
         "weights": inputs.layout.row_weights,

@@ -4,7 +4,7 @@ The estimate takes u and −u with half a weight each, so that a vector at the c
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,16 +12,22 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.vectors import VectorLaw, Whitened
+from pymc_disparity.families.vectors import VectorLaw
 from pymc_disparity.forms.base import Form
-from pymc_disparity.forms.residual import ResidualForm, finite, log_taper, settings_of
+from pymc_disparity.forms.residual import ResidualForm, finite, settings_of
 from pymc_disparity.inputs.record import Inputs
-from pymc_disparity.ops.residual.graph import Residuals
-from pymc_disparity.ops.residual.outliers import smooth_step
+from pymc_disparity.ops.residual.binning import FastResiduals
 from pymc_disparity.ops.residual.score import residual_score
+from pymc_disparity.scoring.deletions import score_changes
+from pymc_disparity.scoring.outliers import log_taper, vector_corrections
 
-# From this |u| on, over this width, a vector's own distance is measured as an outlier's.
-_FREED_START, _FREED_WIDTH = 3.0, 2.0
+
+class _Judged(NamedTuple):
+    """Each vector's |u|, what it adds to L outside the score, and its first white coordinate."""
+
+    size: TensorVariable
+    log_factor: TensorVariable
+    side: TensorVariable
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,64 +39,38 @@ class VectorForm(ResidualForm):
     @property
     def size(self) -> int:
         """The number of vectors that it was built for."""
-        return np.size(self.weights)
-
-    @property
-    def _halves(self) -> Array:
-        return np.tile(self.weights, 2) / 2  # type: ignore[arg-type]
+        return self._whole.size
 
     def residuals(self, law: Law, values: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return u, with the sign of the first coordinate, and all that a vector adds by itself."""
-        size, alone, vectors = self._judged(law, values)
-        return pt.switch(vectors.white[:, 0] < 0, -size, size), alone
-
-    def _judged(self, law: Law, values: TensorVariable) -> tuple[Any, Any, Whitened]:
-        assert isinstance(law, VectorLaw)
-        vectors = law.whiten(finite(values))
-        size, alone = law.sizes(vectors)
-        alone += self._freed(law, vectors, size)
-        return size, alone + log_taper(size) if self.outliers.latent else alone, vectors
-
-    def _freed(self, law: VectorLaw, vectors: Whitened, size: TensorVariable) -> TensorVariable:
-        """Return what frees an outlier's density of the covariance and of the mean.
-
-        Left alone it would be Tyler's, in 1/dᵏ, which pulls the ellipse towards it. Its distance is
-        taken without the correlations instead, and in the inliers' own centre and spreads.
-        """
-        far = smooth_step(size, _FREED_START, _FREED_WIDTH)
-        counted = 1.0 if law.present is None else law.present
-        inlying = ((1 - far) * self.weights)[:, None] * counted
-        # One vector's worth of the model keeps the spreads positive.
-        total, weighted = inlying.sum(axis=0) + 1, inlying * vectors.marginal
-        centre = weighted.sum(axis=0) / total
-        variance = ((weighted * vectors.marginal).sum(axis=0) + 1) / total - centre**2
-        own = ((vectors.marginal - centre) ** 2 / variance * counted).sum(axis=1)
-        stretch = pt.log1p((vectors.white**2).sum(axis=1)) - pt.log1p(own)
-        log_spreads = (pt.log(variance) * counted).sum(axis=-1) / 2
-        return far * (vectors.log_volume - log_spreads + law.lengths / 2 * stretch)
-
-    def _mirrored(self, size: TensorVariable) -> Residuals:
-        return Residuals(pt.concatenate([size, -size]), self._halves)
+        vectors = self._judge(law, values)
+        return pt.switch(vectors.side < 0, -vectors.size, vectors.size), vectors.log_factor
 
     def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return the scalar that stands in for the log density."""
-        size, alone, _ = self._judged(law, values)
-        both = pt.concatenate([size, -size])
-        score = residual_score(both, self.disparity, self.outliers, self._halves)
-        return law.checked(score + (self.weights * alone).sum(), self.anchor)
+        vectors = self._judge(law, values)
+        score = residual_score(_mirrored(vectors.size), self.disparity, self.outliers, self._halves)
+        return law.checked(score + (self._whole * vectors.log_factor).sum(), self.anchor)
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return log g/f at each compressed residual."""
-        return self._mirrored(self._judged(law, values)[0]).log_ratio()[: self.size]
+        sizes = self._judge(law, values).size
+        return FastResiduals(_mirrored(sizes), self._halves).log_ratio()[: self.size]
 
     def deletions(self, law: Law, values: TensorVariable, rows: TensorVariable) -> TensorVariable:
         """Return the change in ``logp`` on leaving out each of ``rows``: twice that of a half."""
-        size, alone, _ = self._judged(law, values)
-        half = self._mirrored(size).deletions(self.disparity, self.outliers, rows, most=0.5)
-        return 2 * half - (pt.minimum(self.weights, 1.0) * alone)[rows]
+        vectors = self._judge(law, values)
+        residuals = FastResiduals(_mirrored(vectors.size), self._halves)
+        half = score_changes(residuals, self.disparity, self.outliers, rows, most=0.5)
+        return 2 * half - (pt.minimum(self._whole, 1.0) * vectors.log_factor)[rows]
 
     def contamination(
-        self, law: Law, values: TensorVariable, locations: Array, at: Any, fraction: float
+        self,
+        law: Law,
+        values: TensorVariable,
+        locations: Array,
+        at: TensorVariable,
+        fraction: float,
     ) -> TensorVariable:
         """Refuse, as a location is a number."""
         raise ValueError(
@@ -98,21 +78,54 @@ class VectorForm(ResidualForm):
             "and compare the two fits with disp.compare_posteriors"
         )
 
-    def _estimated(self, law: Law, values: TensorVariable) -> tuple[Any, Any]:
-        points = self.points(law, values)
-        return pt.concatenate([points, -points]), pt.as_tensor(self._halves)
-
     def for_rows(self, count: int) -> "VectorForm":
         """Return the form of a latent term for so many of its vectors."""
         return replace(self, weights=np.ones(count))
 
+    @property
+    def _whole(self) -> Array:
+        """The weight of each vector."""
+        assert self.weights is not None
+        return self.weights
+
+    @property
+    def _halves(self) -> Array:
+        """The weights of u and then of −u."""
+        return np.tile(self._whole, 2) / 2
+
+    def _judge(self, law: Law, values: TensorVariable) -> _Judged:
+        assert isinstance(law, VectorLaw)
+        vectors = law.whiten(finite(values))
+        size, log_factor = law.sizes(vectors)
+        log_factor += vector_corrections(
+            size,
+            white=vectors.white,
+            marginal=vectors.marginal,
+            log_volume=vectors.log_volume,
+            counted=1.0 if law.present is None else law.present,
+            lengths=law.lengths,
+            weights=self._whole,
+        )
+        if self.outliers.latent:
+            log_factor += log_taper(size)
+        return _Judged(size, log_factor, vectors.white[:, 0])
+
+    def _weighted_points(
+        self, law: Law, values: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        return _mirrored(self.points(law, values)), pt.as_tensor(self._halves)
+
+
+def _mirrored(x: TensorVariable) -> TensorVariable:
+    return pt.concatenate([x, -x])
+
 
 def build(inputs: Inputs) -> VectorForm:
     """Build the form."""
-    settings = settings_of(inputs)
+    settings = settings_of(inputs, centred=True)
     if settings["weights"] is None:
         settings["weights"] = np.ones(inputs.size or 0)
-    return VectorForm(**settings | {"outliers": settings["outliers"]._replace(centred=True)})
+    return VectorForm(**settings)
 
 
 def as_vectors(form: Form) -> VectorForm:

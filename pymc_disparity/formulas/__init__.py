@@ -1,20 +1,26 @@
 """Disparity terms for Bambi, which is imported only when one of its models is handed in."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pymc_disparity._compat.bambi import is_bambi
 from pymc_disparity.inputs.options import Kind
 
+if TYPE_CHECKING:
+    import bambi as bmb
+
 
 def robustify_bambi(
-    model: Any, var_names: str | Sequence[str] | None = None, kind: Kind = "ned", **options: Any
-) -> Any:
+    model: "bmb.Model",
+    var_names: str | Sequence[str] | None = None,
+    kind: Kind = "ned",
+    **options: Any,
+) -> "bmb.Model":
     """Return a copy of a Bambi model whose ``fit`` resists outliers.
 
     Its ``fit`` searches and checks as :func:`sample` does. ``predict``, ``prior_predictive`` and
     ``bambi.interpret`` use the ordinary family. Priors that Bambi scaled from the data are scaled
-    again without the gross values; your own are left alone. The original is untouched.
+    again without the data's extreme values; your own are left alone. The original is untouched.
 
     Parameters
     ----------

@@ -1,4 +1,8 @@
-"""A Bambi model's data as they would be without the gross values, to scale priors by."""
+"""A Bambi model's data as they would be without their extreme values, to scale priors by.
+
+A value is extreme by its column alone, before any fit, and it may be a covariate. That is another
+matter than a gross error (``terms/gross.py``), which is a response that is far from a fitted model.
+"""
 
 import bambi as bmb
 import numpy as np
@@ -11,12 +15,12 @@ from pymc_disparity._compat.bambi import copied, parent_of, predictors_of, respo
 from pymc_disparity._graph import Array
 from pymc_disparity.forms.pilot import robust_trend
 
-# A value is gross from so many median deviations on, which is about seven standard deviations.
-_GROSS = 10.0
+# A value is extreme from so many median deviations on, which is about seven standard deviations.
+_EXTREME = 10.0
 
 
 def cleaned(model: bmb.Model) -> bmb.Model:
-    """Return a copy whose terms hold ordinary values in place of the gross ones."""
+    """Return a copy whose terms hold ordinary values in place of the extreme ones."""
     clean = copied(model)
     for predictor in predictors_of(clean).values():
         for term in predictor.common_terms.values():
@@ -38,31 +42,34 @@ def _columns(data: Array) -> Array:
     return np.asarray(data, dtype=float).reshape(len(data), -1).T
 
 
-def _is_gross(values: Array) -> Array:
+def _is_extreme(values: Array) -> Array:
+    """Return which values are far from the median, by the deviations of those not tied with it."""
     deviations = abs(values - np.quantile(values, 0.5, method="lower"))
     others = deviations[deviations > 0]
-    return deviations > (_GROSS * np.median(others) if others.size else 0)
+    if not others.size:
+        return np.zeros(values.shape, dtype=bool)
+    return deviations > _EXTREME * np.median(others)
 
 
-def _replaced(values: Array, gross: Array) -> Array:
-    """Return the values, with an even spread of the others in place of the gross ones."""
+def _replaced(values: Array, extreme: Array) -> Array:
+    """Return the values, with an even spread of the others in place of the extreme ones."""
     values = values.copy()
-    values[gross] = np.quantile(
-        values[~gross], (np.arange(gross.sum()) + 0.5) / max(gross.sum(), 1)
+    values[extreme] = np.quantile(
+        values[~extreme], (np.arange(extreme.sum()) + 0.5) / max(extreme.sum(), 1)
     )
     return values
 
 
 def _clean_design(data: Array, term: Term | Intercept) -> Array:
-    """Replace the gross entries of a term's columns, in the rows where a covariate is gross."""
+    """Replace the extreme entries of a term's columns, in the rows where a covariate is extreme."""
     # The zeros in the product of a year and a dummy are far from the rest, but are no error.
     suspect: Array = np.zeros(len(data), dtype=bool)
     for factor in getattr(term, "components", ()):
         if factor.kind == "numeric":
-            suspect |= np.any([_is_gross(column) for column in _columns(factor.value)], axis=0)
+            suspect |= np.any([_is_extreme(column) for column in _columns(factor.value)], axis=0)
     if not suspect.any():
         return data
-    columns = [_replaced(column, suspect & _is_gross(column)) for column in _columns(data)]
+    columns = [_replaced(column, suspect & _is_extreme(column)) for column in _columns(data)]
     return np.transpose(columns).reshape(np.shape(data))
 
 
@@ -71,14 +78,14 @@ def _clean_response(model: bmb.Model) -> Array:
     data, parent = response_of(model).data, parent_of(model)
     values, *others = _columns(data)
     residuals = values
-    if not (gross := _is_gross(values)).any():
+    if not (extreme := _is_extreme(values)).any():
         return data
     if parent.common_terms:
         design = np.vstack([_columns(term.data) for term in parent.common_terms.values()]).T
         residuals = values - np.median(values) - robust_trend(values, design, reach=np.inf)
-        gross &= _is_gross(residuals)
+        extreme &= _is_extreme(residuals)
     for term in parent.group_specific_terms.values():
         groups = pd.Series(residuals).groupby(np.asarray(term.grouper.argmax(axis=1)).ravel())
         within = residuals - groups.transform("median").to_numpy()
-        gross &= _is_gross(within) | (groups.transform("size").to_numpy() < 3)
-    return np.transpose([_replaced(values, gross), *others]).reshape(np.shape(data))
+        extreme &= _is_extreme(within) | (groups.transform("size").to_numpy() < 3)
+    return np.transpose([_replaced(values, extreme), *others]).reshape(np.shape(data))

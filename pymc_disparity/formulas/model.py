@@ -1,25 +1,35 @@
 """A Bambi model that keeps its ordinary PyMC model to predict with, and samples a robust one."""
 
+from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
 import bambi as bmb
+import pymc as pm
 from bambi.backend import PyMCModel
 
 from pymc_disparity._compat.bambi import build_centred, copied, name_of, predictors_of, response_of
+from pymc_disparity._compat.results import Result, group_of, set_group
 from pymc_disparity._graph import Array
-from pymc_disparity._warnings import warn
+from pymc_disparity._warnings import recording, warn
+from pymc_disparity.checks.findings import Finding
 from pymc_disparity.formulas.priors import rescale
+from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.report.verdict import DECLARATION
 from pymc_disparity.sampling import sample
+from pymc_disparity.sampling.afterwards import add_findings
+from pymc_disparity.sampling.chains import ALL_DRAWS
+from pymc_disparity.sampling.interrupts import Interrupts
+from pymc_disparity.terms.display import titled_pictures
 from pymc_disparity.transform import robustify
 
 
 class RobustBackend(PyMCModel):
     """Bambi's back end. ``robust`` is its model with the terms swapped."""
 
-    robust: Any
+    robust: pm.Model
 
-    def run(self, *arguments: Any, inference_method: str = "pymc", **options: Any) -> Any:
+    def run(self, *arguments: object, inference_method: str = "pymc", **options: Any) -> Result:
         """Sample, as Bambi's own does."""
         if inference_method.lower() in ("vi", "laplace"):
             raise ValueError(
@@ -34,7 +44,7 @@ class RobustBackend(PyMCModel):
         include_response_params: bool,
         sampler_backend: str,
         **options: Any,
-    ) -> Any:
+    ) -> Result:
         # Bambi computes the family's parameters at each row afterwards, if they are wanted.
         rowwise = [
             x for x in self.robust.deterministics if x.name in self.spec.family.likelihood.params
@@ -42,21 +52,33 @@ class RobustBackend(PyMCModel):
         names = [x.name for x in self.robust.unobserved_RVs if x not in rowwise]
         options = {name: value for name, value in options.items() if value is not None}
         idata = sample(model=self.robust, var_names=names, nuts_sampler=sampler_backend, **options)
-        return self._clean_results(idata, omit_offsets, include_response_params)
+        with Interrupts():  # Ctrl-C would lose the draws
+            warnings = [Finding(DECLARATION, None, text) for text in self.spec.prior_warnings]
+            add_findings(idata.posterior.attrs, warnings)
+            if (all_draws := group_of(idata, ALL_DRAWS)) is not None:
+                # Bambi moves the intercept in the posterior only.
+                padded = idata.copy()
+                set_group(padded, "posterior", all_draws)
+                padded = self._clean_results(padded, omit_offsets, False)
+                set_group(idata, ALL_DRAWS, posterior_of(padded))
+            return self._clean_results(idata, omit_offsets, include_response_params)
 
 
 class RobustModel(bmb.Model):
     """A ``bambi.Model`` in which the terms named in ``swapped`` are disparities.
 
-    The terms named in ``centres`` are centred there, as gross values have moved their means.
+    The terms named in ``centres`` are centred there, as extreme values have moved their means.
     """
 
     swapped: list[str]
     centres: dict[str, Array]
+    prior_warnings: list[str]
     disparity_options: dict[str, Any]
 
     @classmethod
-    def like(cls, model: Any, var_names: Any, options: dict[str, Any]) -> "RobustModel":
+    def like(
+        cls, model: bmb.Model, var_names: str | Sequence[str] | None, options: dict[str, Any]
+    ) -> "RobustModel":
         """Return the built, robust copy of a model."""
         if isinstance(model, cls):
             raise ValueError("this model is robust already; name all its terms in one call")
@@ -64,7 +86,8 @@ class RobustModel(bmb.Model):
         robust.__class__, robust.disparity_options = cls, options
         names = [response_of(model).name] if var_names is None else var_names
         robust.swapped = [names] if isinstance(names, str) else list(names)
-        robust.centres = rescale(robust)
+        with recording() as robust.prior_warnings:
+            robust.centres = rescale(robust)
         robust.build()
         return robust
 
@@ -96,15 +119,16 @@ class RobustModel(bmb.Model):
             f"{', '.join(repr(term.name) for term in terms)}"
         )
 
-    def graph(self, *arguments: Any, **options: Any) -> Any:
+    def graph(self, *arguments: object, **options: object) -> object:
         """Draw the model with its disparity terms."""
         self._check_built()
         shown = copy(self)
         shown.backend = copy(self.backend)
         shown.backend.model = self.backend.robust
-        return bmb.Model.graph(shown, *arguments, **options)
+        with titled_pictures():
+            return bmb.Model.graph(shown, *arguments, **options)
 
-    def compute_log_likelihood(self, *arguments: Any, **options: Any) -> Any:
+    def compute_log_likelihood(self, *arguments: object, **options: object) -> "Result | None":
         """Compute the ordinary family's log likelihood."""
         if not self.backend.robust.observed_RVs:
             warn(

@@ -1,4 +1,4 @@
-"""Bambi's automatic priors, as its own scaler would set them if the gross values were not there.
+"""Bambi's automatic priors, as its own scaler would set them if the extreme values were not there.
 
 Bambi keeps no reliable record of which priors are automatic: ``set_priors`` marks all of them as
 the user's, and one that is assigned to a term or updated in place is not marked at all. So a prior
@@ -52,7 +52,7 @@ def rescale(model: bmb.Model) -> dict[str, Array]:
     for parameter, predictor in predictors_of(model).items():
         if Key(parameter, "Intercept") not in automatic:
             continue
-        # A code drags along the mean at which Bambi puts the intercept and its prior.
+        # An extreme covariate drags along the mean at which Bambi puts the intercept and its prior.
         for name, term in predictor.common_terms.items():
             usual = components_of(clean)[parameter].terms[name].data
             if (abs(term.data.mean(axis=0) - usual.mean(axis=0)) > usual.std(axis=0)).any():
@@ -193,6 +193,6 @@ def _warn_if_narrow(holder: BaseTerm | ConstantComponent, rescaled: bmb.Prior) -
     if _width(rescaled) > 2 * _width(holder.prior):
         warn(
             f"{holder.name!r} keeps its prior {holder.prior}, since after set_priors Bambi does "
-            "not record whether you gave it. If you did not, gross values have made it too narrow: "
-            f"without them it would be {rescaled}. Name it in your last call of set_priors."
+            "not record whether you gave it. If you did not, extreme values have made it too "
+            f"narrow: without them it would be {rescaled}. Name it in your last call of set_priors."
         )

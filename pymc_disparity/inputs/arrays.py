@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, MappingView, Set
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from scipy import sparse
 from pymc_disparity._graph import Array, evaluate
 
 
-def is_mutable(source: Any) -> bool:
+def is_mutable(source: object) -> bool:
     """Return whether ``pm.set_data`` can change ``source``."""
     return isinstance(source, Variable) and any(
         isinstance(root, SharedVariable) for root in graph_inputs([source])
@@ -32,7 +31,7 @@ def is_data(source: Variable) -> bool:
     )
 
 
-def as_array(source: Any, what: str, keep_column: bool = False) -> tuple[Array, Array]:
+def as_array(source: object, what: str, keep_column: bool = False) -> tuple[Array, Array]:
     """Return the entries of ``source`` as they are, and which of them are missing.
 
     A one-column table becomes a vector, unless ``keep_column``.
@@ -58,7 +57,7 @@ def as_array(source: Any, what: str, keep_column: bool = False) -> tuple[Array, 
     return array, missing
 
 
-def _check_container(source: Any, what: str) -> None:
+def _check_container(source: object, what: str) -> None:
     if isinstance(source, str):
         raise TypeError(
             f"{what} is the text {source!r}; pass the column itself, as in frame[{source!r}]"
@@ -76,7 +75,7 @@ def _check_container(source: Any, what: str) -> None:
         )
 
 
-def as_numbers(source: Any, what: str, keep_column: bool = False) -> Array:
+def as_numbers(source: object, what: str, keep_column: bool = False) -> Array:
     """Return a new float64 array, with NaN where an entry is missing."""
     array, missing = as_array(source, what, keep_column)
     if array.dtype.kind in "biuf":
@@ -86,24 +85,25 @@ def as_numbers(source: Any, what: str, keep_column: bool = False) -> Array:
         return numbers
     present = array[~missing]
     if array.dtype.kind != "O" or not all(map(_is_number, present)):
-        _refuse(present, what)
+        _refuse_non_numbers(present, what)
     numbers = np.full(array.shape, np.nan)
     numbers[~missing] = [_to_float(entry) for entry in present]
     return numbers
 
 
-def _to_float(entry: Any) -> float:
+def _to_float(entry: Real | Decimal) -> float:
+    """Return the nearest double, which for a huge integer is infinite."""
     try:
         return float(entry)
     except OverflowError:
-        return np.inf if entry > 0 else -np.inf
+        return -np.inf if entry < 0 else np.inf
 
 
-def _is_number(entry: Any) -> bool:
+def _is_number(entry: object) -> bool:
     return isinstance(entry, Real | Decimal | np.bool_) and not isinstance(entry, np.timedelta64)
 
 
-def _refuse(entries: Array, what: str) -> None:
+def _refuse_non_numbers(entries: Array, what: str) -> None:
     others = [entry for entry in entries if not _is_number(entry)]
     if not others:
         return
@@ -116,7 +116,7 @@ def _refuse(entries: Array, what: str) -> None:
     )
 
 
-def _reads_as_real(entry: Any) -> bool:
+def _reads_as_real(entry: object) -> bool:
     try:
         return isinstance(entry, str | complex) and complex(entry).imag == 0
     except ValueError:

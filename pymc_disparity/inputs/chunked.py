@@ -1,15 +1,22 @@
 """Dask arrays, read block by block on the user's scheduler and never held whole."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from pymc_disparity._graph import Array
 from pymc_disparity.inputs.arrays import as_numbers
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+_T = TypeVar("_T")
 
 # Enough for a bandwidth within a percent or so, and for starting points.
 SUBSAMPLE = 100_000
@@ -19,30 +26,28 @@ SUBSAMPLE = 100_000
 class Chunked:
     """A Dask array, its counts of present and missing values, and a random subsample."""
 
-    array: Any
+    array: da.Array
     size: int
     missing: int
     subsample: Array
 
-    def map(self, function: Callable[[Array], Any]) -> list[Any]:
+    def map(self, function: Callable[[Array], _T]) -> list[_T]:
         """Apply a function to the present values of each block."""
         return _map_blocks(self.array, partial(_on_present, function))
 
 
-def dask_array(source: Any) -> Any:
+def dask_array(source: object) -> da.Array | None:
     """Return the Dask array behind ``source``, or None if it is in memory."""
     if isinstance(source, xr.Dataset):
         return None  # it is refused as any Dataset is
     if not hasattr(source, "__dask_graph__") or source.__dask_graph__() is None:
         return None
-    return (
-        source.to_dask_array()
-        if hasattr(source, "to_dask_array")
-        else getattr(source, "data", source)
-    )
+    if hasattr(source, "to_dask_array"):  # a column or a table
+        return source.to_dask_array()
+    return getattr(source, "data", source)
 
 
-def read_chunked(array: Any, seed: int) -> Chunked:
+def read_chunked(array: da.Array, seed: int) -> Chunked:
     """Count and subsample a Dask array, in a pass for each."""
     counts = _map_blocks(array, _count)
     present, missing = np.array(counts, dtype=np.int64).reshape(-1, 2).T
@@ -55,22 +60,26 @@ def read_chunked(array: Any, seed: int) -> Chunked:
     return Chunked(array, size, int(missing.sum()), np.concatenate(draws))
 
 
-def _count(block: Any) -> tuple[int, int]:
+def _count(block: Array) -> tuple[int, int]:
+    """Return how many of a block's values are present, and how many missing."""
     missing = np.isnan(as_numbers(block, "observed"))
     return missing.size - missing.sum(), missing.sum()
 
 
-def _draw(block: Any, wanted: int, rng: np.random.Generator) -> Array:
+def _draw(block: Array, wanted: int, rng: np.random.Generator) -> Array:
     return _on_present(lambda x: rng.choice(x, min(wanted, x.size), replace=False), block)
 
 
-def _on_present(function: Callable[[Array], Any], block: Any) -> Any:
+def _on_present(function: Callable[[Array], _T], block: Array) -> _T:
     numbers = as_numbers(block, "observed").ravel()
     return function(numbers[~np.isnan(numbers)])
 
 
-def _map_blocks(array: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+def _map_blocks(
+    array: da.Array, function: Callable[..., _T], *arguments: Sequence[object]
+) -> list[_T]:
     """Apply a function to each block, and to its entry in each list of ``arguments``."""
     import dask
 
-    return list(dask.compute(*map(dask.delayed(function), array.to_delayed().ravel(), *arguments)))
+    blocks = array.to_delayed().ravel()
+    return list(dask.compute(*map(dask.delayed(function), blocks, *arguments)))

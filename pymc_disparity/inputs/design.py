@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.variable import TensorVariable
 
@@ -20,7 +20,8 @@ from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.probe import at_random_points, is_hole, without_nans
 from pymc_disparity.inputs.values import LARGEST_MAGNITUDE
 
-Shape = tuple[int, ...]
+Shape: TypeAlias = tuple[int, ...]
+Dims: TypeAlias = tuple[str, ...]
 # A parameter can be NaN at one random point by bad luck, but at this many only through its data.
 _PROBES = 4
 
@@ -31,7 +32,7 @@ def broadcasts_to(shape: Shape, target: Shape) -> bool:
     return len(shape) <= len(target) and all(own in (1, other) for own, other in pairs)
 
 
-def check_axes(source: Any, what: str, dims: tuple[str, ...] | None) -> None:
+def check_axes(source: object, what: str, dims: Dims | None) -> None:
     """Refuse a DataArray whose named axes would be matched with the wrong ones of ``dims``."""
     if dims is None or not isinstance(source, xr.DataArray) or not set(source.dims) <= set(dims):
         return
@@ -42,7 +43,7 @@ def check_axes(source: Any, what: str, dims: tuple[str, ...] | None) -> None:
         )
 
 
-def read_groups(source: Any, shape: Shape) -> Array:
+def read_groups(source: object, shape: Shape) -> Array:
     """Return one code to a value, flat, in the order of the sorted labels; −1 if missing."""
     labels, missing = as_array(source, "groups", keep_column=len(shape) > 1)
     if not broadcasts_to(labels.shape, shape) or labels.ndim == 0:
@@ -56,7 +57,7 @@ def read_groups(source: Any, shape: Shape) -> Array:
     return np.broadcast_to(codes, shape).ravel()
 
 
-def read_covariates(source: Any, shape: Shape) -> Array:
+def read_covariates(source: object, shape: Shape) -> Array:
     """Return a matrix with one row to a value, NaN where missing."""
     numbers = as_numbers(source, "covariates", keep_column=len(shape) > 1)
     given = numbers.shape
@@ -75,10 +76,10 @@ def read_covariates(source: Any, shape: Shape) -> Array:
     return np.broadcast_to(numbers, (*shape, numbers.shape[-1])).reshape(-1, numbers.shape[-1])
 
 
-def read_weights(source: Any, shape: Shape) -> Array:
+def read_weights(source: object, shape: Shape) -> Array:
     """Return one case weight to a value, flat."""
     weights = as_numbers(source, "weights", keep_column=len(shape) > 1)
-    if not broadcasts_to(weights.shape, shape) or weights.size == 1 < np.prod(shape):
+    if not broadcasts_to(weights.shape, shape) or (weights.size == 1 and np.prod(shape) > 1):
         raise ValueError(
             f"weights has shape {weights.shape} but the values have shape {shape}; give one "
             "weight to a value, or to a vector"
@@ -106,7 +107,7 @@ class Design:
     weights: Array | None = None
 
     @classmethod
-    def read(cls, options: Options, shape: Shape, dims: Any) -> "Design":
+    def read(cls, options: Options, shape: Shape, dims: Dims | None) -> "Design":
         """Read them from the options."""
         groups, covariates = options.groups, options.covariates
         check_axes(groups, "groups", dims)
@@ -119,12 +120,14 @@ class Design:
         )
 
     @property
-    def missing(self) -> Any:
-        """Which rows lack a group or a covariate."""
-        no_group = False if self.groups is None else self.groups < 0
-        return no_group | (
-            False if self.covariates is None else np.isnan(self.covariates).any(axis=1)
-        )
+    def missing(self) -> Array:
+        """Which rows lack a group or a covariate; a scalar if there are none of either."""
+        missing = np.array(False)
+        if self.groups is not None:
+            missing = missing | (self.groups < 0)
+        if self.covariates is not None:
+            missing = missing | np.isnan(self.covariates).any(axis=1)
+        return missing
 
     def stored_in(self, options: Options, shape: Shape) -> Options:
         """Return the options with plain arrays in place of the caller's objects."""
@@ -152,14 +155,15 @@ def undefined_rows(
     tainted = _holds_non_finite(filled, model.basic_RVs)
     if filled is dist and not tainted:
         return undefined
+    # Compare each row's parameters as they are with what they become once the holes are filled.
     law = law_of(dist)
-    marks = [own.fingerprint(scale_of(law.dist)[0].interior) for own in (law, law_of(filled))]
-    draws = at_random_points(model, [*marks[0], *marks[1]], _PROBES)
+    anchor = scale_of(law.dist).scale.interior
+    as_given, as_filled = law.fingerprint(anchor), law_of(filled).fingerprint(anchor)
+    draws = at_random_points(model, [*as_given, *as_filled], _PROBES)
     broken, altered = undefined.copy(), undefined.copy()
-    for position, mark in enumerate(marks[1]):
-        before, after = (
-            np.array([draw[i] for draw in draws]) for i in (position, position + len(marks[0]))
-        )
+    for position, mark in enumerate(as_filled):
+        before = np.array([draw[position] for draw in draws])
+        after = np.array([draw[len(as_given) + position] for draw in draws])
         differs = (before != after) & ~np.isnan(after)
         undefined |= (differs & (is_hole(before) | np.isinf(before))).any(axis=0)
         altered |= differs.any(axis=0)
@@ -177,9 +181,10 @@ def undefined_rows(
     return undefined
 
 
-def _holds_non_finite(dist: TensorVariable, variables: Sequence[Any]) -> bool:
+def _holds_non_finite(dist: TensorVariable, variables: Sequence[Variable]) -> bool:
     """Return whether the data are NaN or infinite where they meet the model's variables."""
-    random, entering = set(variables), {}
+    random = set(variables)
+    entering: dict[Variable, None] = {}  # a set that keeps its order
     for node in toposort([dist], blockers=variables):
         if is_distribution(node.outputs[-1]) or not random.isdisjoint(node.inputs):
             random.update(node.outputs)
@@ -187,5 +192,6 @@ def _holds_non_finite(dist: TensorVariable, variables: Sequence[Any]) -> bool:
     floats = [entries(v)[0] for v in entering if "float" in getattr(v.type, "dtype", "")]
     computed = [v for v in floats if not isinstance(v, Constant)]
     arrays = [v.data for v in floats if isinstance(v, Constant)]
-    arrays += evaluate(computed) if computed else []
+    if computed:
+        arrays += evaluate(computed)
     return any(np.isnan(x).any() or (np.size(x) > 1 and np.isinf(x).any()) for x in arrays)

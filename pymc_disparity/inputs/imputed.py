@@ -35,7 +35,7 @@ class Whole:
 
 def rejoin(model: pm.Model, observed: TensorVariable) -> Whole | None:
     """Return the whole of which ``observed`` is a part; None if its imputed values are needed."""
-    name = observed.name.removesuffix("_observed")
+    name = str(observed.name).removesuffix("_observed")
     variable, imputed = model.named_vars.get(name), model.named_vars.get(f"{name}_unobserved")
     if variable not in model.deterministics or imputed not in model.free_RVs:
         return None
@@ -56,6 +56,7 @@ def rejoin(model: pm.Model, observed: TensorVariable) -> Whole | None:
 
 
 def _before_masking(observed: TensorVariable, shape: tuple[int, ...]) -> TensorVariable | None:
+    """Return the distribution from which PyMC cut the observed part; None if that is lost."""
     node = observed.owner
     if not isinstance(node.op, RandomVariable):
         return node.inputs[0]
@@ -63,7 +64,7 @@ def _before_masking(observed: TensorVariable, shape: tuple[int, ...]) -> TensorV
         return None
     # PyMC has applied the mask to each parameter that is not a scalar.
     parameters = [
-        p.squeeze() if all(p.type.broadcastable) else p.owner.inputs[0]
+        pt.squeeze(p) if all(p.type.broadcastable) else p.owner.inputs[0]
         for p in node.op.dist_params(node)
     ]
     return node.op.make_node(node.op.rng_param(node), shape, *parameters).outputs[1]

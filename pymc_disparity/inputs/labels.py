@@ -6,8 +6,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import evaluate
 from pymc_disparity.families.law import Law
-from pymc_disparity.inputs.arrays import is_data, is_mutable
-from pymc_disparity.inputs.record import Inputs
+from pymc_disparity.inputs.arrays import is_data
 
 
 def trials_of(law: Law) -> tuple[TensorVariable, TensorVariable] | None:
@@ -24,14 +23,3 @@ def is_binary(law: Law) -> bool:
     if (parameters := trials_of(law)) is None or not is_data(parameters[0]):
         return False
     return bool(np.all(evaluate([parameters[0]])[0] == 1))
-
-
-def takes_binary_form(inputs: Inputs) -> bool:
-    """Return whether the binary form is named, or is what ``form="auto"`` stands for."""
-    options = inputs.options
-    if options.form != "auto":
-        return options.form == "binary"
-    plain = options.calibrated and options.groups is None and options.covariates is None
-    # Trials in a ``pm.Data`` may yet become several, which only the residual form can follow.
-    fixed = (parameters := trials_of(inputs.law)) is not None and not is_mutable(parameters[0])
-    return plain and fixed and is_binary(inputs.law) and not inputs.identical

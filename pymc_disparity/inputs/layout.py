@@ -1,15 +1,16 @@
 """How a distribution and its values are taken apart into units: values, vectors or innovations."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Protocol, TypeVar, overload
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, op_of
 from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
 from pymc_disparity.families.distances import far_effects_logp
 from pymc_disparity.families.law import Law, take_rows
@@ -17,6 +18,23 @@ from pymc_disparity.families.roles import is_censored, is_hurdle, is_vector, lag
 from pymc_disparity.families.series import given_the_past, initial_logp, judged_values
 from pymc_disparity.families.tails.numerical import Integration
 from pymc_disparity.families.vectors import VectorLaw
+
+_Entry = TypeVar("_Entry")
+_Values = TypeVar("_Values", Array, TensorVariable)
+
+
+class Units(NamedTuple):
+    """The law of some units, and their values as floats: one entry, or one row, to a unit."""
+
+    law: Law
+    values: TensorVariable
+
+
+class HasLogp(Protocol):
+    """What a layout needs of a form."""
+
+    def logp(self, law: Law, values: TensorVariable) -> TensorVariable:
+        """Return the log density of the values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,63 +79,78 @@ class Layout:
         """Whether nothing here ties a term to the rows that it was declared with."""
         return self.rows is None and self.weights is None
 
-    def of_units(self, entries: Any) -> Any:
+    @overload
+    def of_units(self, entries: tuple[_Entry, ...]) -> tuple[_Entry, ...]: ...
+    @overload
+    def of_units(self, entries: None) -> None: ...
+    def of_units(self, entries: tuple[_Entry, ...] | None) -> tuple[_Entry, ...] | None:
         """Return a shape, or dims, without the vectors' axis."""
         if entries is None or self.axis is None:
             return entries
         return (*entries[: self.axis], *entries[self.axis + 1 :])
 
-    def spread(self, entries: Array, shape: Any) -> Array:
+    def spread(self, entries: Array, shape: tuple[int, ...]) -> Array:
         """Return one entry to a unit as an array in the shape of the values."""
         units = entries.reshape(self.of_units(shape))
-        return (
-            units if self.axis is None else np.broadcast_to(np.expand_dims(units, self.axis), shape)
-        )
+        if self.axis is None:
+            return units
+        return np.broadcast_to(np.expand_dims(units, self.axis), shape)
 
-    def flatten(self, data: Any) -> Any:
+    def flatten(self, data: _Values) -> _Values:
         """Return an array or a tensor with one entry, or one row, to a unit."""
         if self.axis is None:
             return data.ravel()
         moved = data.transpose(*self.of_units(tuple(range(data.ndim))), self.axis)
         return moved if moved.ndim == 2 else moved.reshape((-1, self.length))
 
-    def whole(self, dist: TensorVariable, data: Any, factor: Any = None) -> tuple[Law, Any]:
-        """Return the law of all the units, and their values as floats."""
-        data, node = pt.as_tensor(data), dist.owner
+    def whole(
+        self, dist: TensorVariable, data: TensorLike, factor: TensorVariable | None = None
+    ) -> Units:
+        """Return all the units. See `VectorLaw` for ``factor``."""
+        tensor = pt.as_tensor(data)
+        values = self.flatten(judged_values(dist, tensor.astype("float64")))
+        return Units(self._law(dist, tensor, factor), values)
+
+    def _law(
+        self, dist: TensorVariable, data: TensorVariable, factor: TensorVariable | None
+    ) -> Law:
+        node, integration = dist.owner, self.integration
         shape = tuple(data.shape[i] if n is None else n for i, n in enumerate(data.type.shape))
-        values = self.flatten(judged_values(dist, data.astype("float64")))
-        common: dict[str, Any] = {"integration": self.integration}
         if self.axis is not None:
             mean, spread = node.op.dist_params(node)
+            units = self.of_units(shape)
             if is_vector(dist):
-                own = {"mean": mean, "covariance": spread}
-            else:
-                last = [
-                    pt.moveaxis(pt.atleast_Nd(x, n=data.ndim), self.axis, -1)
-                    for x in (mean, spread)
-                ]
-                own = {"mean": last[0], "sd": last[1], "factor": factor}
-            return VectorLaw(dist, self.of_units(shape), length=self.length, **own), values
+                return VectorLaw(dist, units, length=self.length, mean=mean, covariance=spread)
+            mean = pt.moveaxis(pt.atleast_Nd(mean, n=data.ndim), self.axis, -1)
+            sd = pt.moveaxis(pt.atleast_Nd(spread, n=data.ndim), self.axis, -1)
+            return VectorLaw(dist, units, length=self.length, mean=mean, sd=sd, factor=factor)
         if is_censored(dist):
             base, lower, upper = node.inputs
-            return CensoredLaw(base, shape, lower=lower, upper=upper, **common), values
+            return CensoredLaw(base, shape, lower=lower, upper=upper, integration=integration)
         if is_hurdle(dist):
-            return HurdleLaw(node.inputs[-1], shape, psi=_chance(node.inputs[1]), **common), values
-        return Law(given_the_past(dist, data) if lags_of(dist) else dist, shape, **common), values
+            psi = _hurdle_chance(node.inputs[1])
+            return HurdleLaw(node.inputs[-1], shape, psi=psi, integration=integration)
+        if lags_of(dist):
+            dist = given_the_past(dist, data)
+        return Law(dist, shape, integration=integration)
 
-    def apply(self, dist: TensorVariable, data: Any, factor: Any = None) -> tuple[Law, Any]:
-        """Return the law and the values as the form takes them."""
+    def apply(
+        self, dist: TensorVariable, data: TensorLike, factor: TensorVariable | None = None
+    ) -> Units:
+        """Return the units that the form takes."""
         law, values = self.whole(dist, data, factor)
         if isinstance(law, VectorLaw):
             law = replace(law, present=self.present)
-        return replace(law, rows=self.rows), take_rows(values, self.rows)
+        return Units(replace(law, rows=self.rows), take_rows(values, self.rows))
 
-    def unjudged_logp(self, dist: TensorVariable, data: Any) -> TensorVariable:
+    def unjudged_logp(self, dist: TensorVariable, data: TensorVariable) -> TensorVariable:
         """Return the log density of each unit in ``unjudged``."""
         law, values = self.whole(dist, data)
         return replace(law, rows=self.unjudged).unjudged(values[self.unjudged])
 
-    def rest(self, dist: TensorVariable, data: Any, observed: bool) -> list[TensorVariable]:
+    def rest(
+        self, dist: TensorVariable, data: TensorVariable, observed: bool
+    ) -> list[TensorVariable]:
         """Return the parts of the ordinary log density that no unit of ``rows`` accounts for."""
         parts = [initial_logp(dist, data, observed)] if lags_of(dist) else []
         if self.unjudged is not None:
@@ -126,19 +159,23 @@ class Layout:
         return parts
 
     def total(
-        self, form: Any, dist: TensorVariable, data: Any, observed: bool, factor: Any = None
-    ) -> Any:
+        self,
+        form: HasLogp,
+        dist: TensorVariable,
+        data: TensorVariable,
+        observed: bool,
+        factor: TensorVariable | None = None,
+    ) -> TensorVariable:
         """Return the whole term's log density."""
         law, values = self.apply(dist, data, factor)
         parts = self.rest(dist, data, observed)
         if isinstance(law, VectorLaw) and self.present is not None:
             # The density of the coordinates that no data reach, given the others.
-            parts.append(
-                (replace(law, present=None).pointwise(values) - law.pointwise(values)).sum()
-            )
+            joint = replace(law, present=None).pointwise(values)
+            parts.append((joint - law.pointwise(values)).sum())
         if self.aside is not None and not observed:
             far = replace(self, rows=self.aside, present=None).apply(dist, data, factor)
-            parts.append(far_effects_logp(law, values, *far))
+            parts.append(far_effects_logp(law, values, far.law, far.values))
         return sum(parts, form.logp(law, values))
 
     @property
@@ -151,18 +188,18 @@ class Layout:
         return None if (shares == 1).all() else shares
 
 
-def innovations(dist: TensorVariable, shape: Any) -> Array | None:
+def innovations(dist: TensorVariable, shape: tuple[int, ...]) -> Array | None:
     """Return the flat positions of a series' values after the initial ones; None if no series."""
     if not (lags := lags_of(dist)):
         return None
     return np.arange(np.prod(shape, dtype=int)).reshape(shape)[..., lags:].ravel()
 
 
-def _chance(weights: TensorVariable) -> TensorVariable:
+def _hurdle_chance(weights: TensorVariable) -> TensorVariable:
     """Return ψ from a hurdle's stack of 1 − ψ and ψ: as it was given, so that a logit is seen."""
     stack = weights
-    while stack.owner and isinstance(stack.owner.op, DimShuffle):
+    while isinstance(op_of(stack), DimShuffle):
         stack = stack.owner.inputs[0]
-    if stack.owner and isinstance(stack.owner.op, Join):
+    if isinstance(op_of(stack), Join):
         return stack.owner.inputs[-1].squeeze(-1)
     return weights[..., 1]

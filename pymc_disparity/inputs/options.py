@@ -6,18 +6,20 @@ from difflib import get_close_matches
 from functools import wraps
 from inspect import signature
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from pytensor.tensor import TensorLike
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.disparities.custom import from_generator
 from pymc_disparity.disparities.standard import KINDS, Disparity
 from pymc_disparity.inputs.values import LARGEST_MAGNITUDE
 from pymc_disparity.kde.bandwidth import SELECTORS
 
-Kind = str | Callable[[Any], Any]
-Bandwidth = str | float | tuple[float, float]
-Seed = int | np.random.Generator | None
+Kind: TypeAlias = str | Callable[[TensorVariable], TensorVariable]
+Bandwidth: TypeAlias = str | float | tuple[float, float]
+Seed: TypeAlias = int | np.random.Generator | None
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 QUADRATURES = ("auto", "grid", "gauss-hermite", "monte-carlo")
@@ -30,15 +32,15 @@ class Options:
     """The options of ``Potential`` that decide the term's density."""
 
     kind: Kind = "ned"
-    groups: Any = None
-    covariates: Any = None
+    groups: TensorLike | None = None
+    covariates: TensorLike | None = None
     form: str = "auto"
     calibrated: bool = True
     bandwidth: Bandwidth = "auto"
     quadrature: str = "auto"
     nodes: int | None = None
-    random_seed: Any = None
-    weights: Any = None
+    random_seed: Any = None  # a `Seed`, which becomes an integer
+    weights: TensorLike | None = None
     joint: int | str | None = None
 
     def __post_init__(self) -> None:
@@ -56,9 +58,12 @@ class Options:
             )
         object.__setattr__(self, "random_seed", _seed(self.random_seed))
 
-    def _check_bandwidth(self, bandwidth: Any) -> None:
-        pair = isinstance(bandwidth, tuple | list) and len(bandwidth) == 2
-        widths = tuple(bandwidth) if pair else (bandwidth,)
+    def _check_bandwidth(self, bandwidth: Bandwidth) -> None:
+        widths: tuple[Any, ...]
+        if isinstance(bandwidth, tuple | list) and len(bandwidth) == 2:
+            widths = tuple(bandwidth)
+        else:
+            widths = (bandwidth,)
         if not all(map(_is_positive, widths)):
             other = ", a positive number or, with covariates, a pair of them"
             check_choice("bandwidth", bandwidth, ("auto", *SELECTORS), other)
@@ -67,10 +72,10 @@ class Options:
                 f"bandwidth must lie between {1 / LARGEST_MAGNITUDE:g} and {LARGEST_MAGNITUDE:g}, "
                 f"not {bandwidth!r}; express the data in another unit"
             )
-        elif pair:
+        elif len(widths) == 2:
             object.__setattr__(self, "bandwidth", widths)
 
-    def _check_nodes(self, nodes: Any) -> None:
+    def _check_nodes(self, nodes: object) -> None:
         if not isinstance(nodes, Integral) or not 2 <= int(nodes) <= MAX_NODES:
             raise ValueError(f"nodes must be an integer from 2 to {MAX_NODES:,}, not {nodes!r}")
         if self.quadrature in ("auto", "grid"):
@@ -91,7 +96,7 @@ class Options:
                 raise ValueError(f"{name} cannot be set here: {because}")
 
 
-def check_choice(name: str, value: Any, valid: Collection[str], other: str = "") -> None:
+def check_choice(name: str, value: object, valid: Collection[str], other: str = "") -> None:
     """Refuse an option that is none of the valid names."""
     if not isinstance(value, str) or value not in valid:
         raise ValueError(
@@ -99,13 +104,13 @@ def check_choice(name: str, value: Any, valid: Collection[str], other: str = "")
         )
 
 
-def _is_positive(value: Any) -> bool:
+def _is_positive(value: object) -> bool:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
 
 
-def _seed(seed: Any) -> int:
+def _seed(seed: object) -> int:
     """Return an integer seed. Without one it is fixed, so that a model is the same in every run."""
     if seed is None:
         return 0
@@ -121,20 +126,26 @@ def _seed(seed: Any) -> int:
 def naming_options(function: _Function) -> _Function:
     """Make a misspelt keyword an error that names the variable and lists the valid options."""
     parameters = signature(function).parameters
-    valid = sorted(n for n, p in parameters.items() if p.default is not p.empty)
+    valid = sorted(name for name, p in parameters.items() if p.default is not p.empty)
     subject = "name" if "name" in parameters else "var_names"
 
+    def cause_of(option: str) -> str:
+        if option == "kind":
+            kind = function.__name__.lower()
+            return f"this helper's kind is {kind!r}; disp.Potential takes any other"
+        matches = get_close_matches(option, valid, 1)
+        guess = f" (did you mean {matches[0]!r}?)" if matches else ""
+        return f"unknown option {option!r}{guess}; valid are {', '.join(valid)}"
+
     @wraps(function)
-    def checked(*arguments: Any, **options: Any) -> Any:
-        for option in (option for option in options if option not in parameters):
-            name = (dict(zip(parameters, arguments, strict=False)) | options).get(subject)
-            name = name[0] if isinstance(name, list | tuple) and name else name
-            guess = "".join(f" (did you mean {m!r}?)" for m in get_close_matches(option, valid, 1))
-            cause = f"unknown option {option!r}{guess}; valid are {', '.join(valid)}"
-            if option == "kind":
-                own = function.__name__.lower()
-                cause = f"this helper's kind is {own!r}; disp.Potential takes any other"
-            raise TypeError(f"{getattr(name, 'name', name)!r}: {cause}")
-        return function(*arguments, **options)
+    def checked(*arguments: object, **options: object) -> object:
+        unknown = [option for option in options if option not in parameters]
+        if not unknown:
+            return function(*arguments, **options)
+        given = dict(zip(parameters, arguments, strict=False)) | options
+        variable = given.get(subject)
+        if isinstance(variable, list | tuple) and variable:
+            variable = variable[0]
+        raise TypeError(f"{getattr(variable, 'name', variable)!r}: {cause_of(unknown[0])}")
 
     return cast(_Function, checked)

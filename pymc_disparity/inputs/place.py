@@ -1,7 +1,8 @@
 """A term's place in its model: its name, its dimensions and the shape of its distribution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -11,14 +12,25 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import Array
 from pymc_disparity.families.roles import check_distribution
 from pymc_disparity.families.structure import resized
 from pymc_disparity.families.support import check_precision
 from pymc_disparity.inputs.arrays import as_numbers
-from pymc_disparity.inputs.design import Shape, broadcasts_to
+from pymc_disparity.inputs.design import Dims, Shape, broadcasts_to
 from pymc_disparity.inputs.probe import at_random_points, shape_of
 
 _RESERVED_DIMS = ("chain", "draw", "__sample__")
+
+_Length: TypeAlias = int | TensorVariable
+
+
+class Fitted(NamedTuple):
+    """A distribution in the shape asked for, its dims, and the shape of its values."""
+
+    dist: TensorVariable
+    dims: Dims | None
+    shape: Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +42,11 @@ class Place:
 
     model: pm.Model
     name: str
-    dims: Any = None
-    shape: Any = None
+    dims: str | Sequence[str | None] | None = None
+    shape: _Length | Sequence[_Length] | None = None
     sized: bool = False
 
-    def check(self, dist: Any, latent: bool) -> None:
+    def check(self, dist: TensorVariable, latent: bool) -> None:
         """Refuse a name that is taken and a distribution that no term can take."""
         model, name = self.model, self.name
         if not isinstance(name, str):
@@ -61,11 +73,12 @@ class Place:
                     "the model's variables and data"
                 )
 
-    def fit(self, dist: TensorVariable, data: Shape | None) -> tuple[TensorVariable, Any, Shape]:
-        """Return ``dist`` in the shape asked for, the dims, and the shape of the values."""
-        model, (dims, shape) = self.model, self._requested(data)
-        shape = None if self.sized else shape
-        root = model.root
+    def fit(self, dist: TensorVariable, data: Shape | None) -> Fitted:
+        """Reconcile the shape of ``dist`` with that asked for, and with that of any ``data``."""
+        model, root = self.model, self.model.root
+        dims, shape = self._requested(data)
+        if self.sized:
+            shape = None
         own = shape_of(root, dist)
         wanted = None if shape is None else _lengths(root, shape)
         if data is not None and wanted is not None and wanted != data:
@@ -80,17 +93,16 @@ class Place:
                 f"dist has shape {own}, but {source} {final}; its parameters must broadcast to that"
             )
         if dims is not None:
-            known = _lengths(
-                root, [model.dim_lengths.get(d, n) for d, n in zip(dims, final, strict=False)]
-            )
+            lengths = [model.dim_lengths.get(dim, n) for dim, n in zip(dims, final, strict=False)]
+            known = _lengths(root, lengths)
             if len(dims) != len(final) or known != final:
                 raise ValueError(
                     f"the values have shape {final}, but dims {dims} stand for {known}; give one "
                     "dimension of the right length to each axis"
                 )
-        return (dist if shape is None else resized(dist, shape)), dims, final
+        return Fitted(dist if shape is None else resized(dist, shape), dims, final)
 
-    def _requested(self, data: Shape | None) -> tuple[Any, Any]:
+    def _requested(self, data: Shape | None) -> tuple[Dims | None, tuple[_Length, ...] | None]:
         """Return the dims as a tuple, and the symbolic shape that is asked for, or None."""
         model, name = self.model, self.name
         dims, shape = _as_tuple(self.dims), _as_tuple(self.shape)
@@ -112,7 +124,8 @@ class Place:
         return dims, shape
 
 
-def _as_tuple(option: Any) -> tuple[Any, ...] | None:
+def _as_tuple(option: object) -> tuple[Any, ...] | None:
+    """Return ``dims`` or ``shape`` as a tuple, whose entries are still to be checked."""
     if isinstance(option, TensorVariable | np.ndarray):
         return tuple(option) if option.ndim else (option[()],)
     if isinstance(option, list | tuple):
@@ -120,18 +133,26 @@ def _as_tuple(option: Any) -> tuple[Any, ...] | None:
     return None if option is None else (option,)
 
 
-def _is_length(length: Any) -> bool:
+def _is_length(length: object) -> bool:
     if isinstance(length, TensorVariable):
         return length.ndim == 0 and "int" in length.dtype
-    return np.issubdtype(type(length), np.integer) and bool(length >= 0)
+    return (
+        isinstance(length, int | np.integer) and not isinstance(length, bool) and int(length) >= 0
+    )
 
 
-def _lengths(model: pm.Model, shape: Any) -> Shape:
+def _lengths(model: pm.Model, shape: Sequence[_Length]) -> Shape:
+    """Return the present values of lengths that may be symbolic."""
     lengths = [pt.as_tensor(length) for length in shape]
-    return tuple(int(n) for n in at_random_points(model, lengths, 1)[0]) if lengths else ()
+    if not lengths:
+        return ()
+    [values] = at_random_points(model, lengths, 1)
+    return tuple(int(n) for n in values)
 
 
-def check_initval(model: pm.Model, variable: TensorVariable, initval: Any) -> Any:
+def check_initval(
+    model: pm.Model, variable: TensorVariable, initval: object
+) -> Array | TensorVariable | str | None:
     """Return a latent term's initial value, with numbers broadcast to its shape."""
     if isinstance(initval, str) and initval not in ("support_point", "prior"):
         raise ValueError(f"initval must be numbers, 'support_point' or 'prior', not {initval!r}")

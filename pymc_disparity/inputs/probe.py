@@ -2,33 +2,45 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import IsNan
+from pytensor.tensor import TensorLike
 from pytensor.tensor.variable import TensorVariable
 from scipy import sparse
 
 from pymc_disparity._compat.dims import lowered
-from pymc_disparity._graph import Array, Evaluator, evaluate, has_dims, like, plain, substitute
+from pymc_disparity._graph import (
+    Array,
+    Evaluator,
+    evaluate,
+    has_dims,
+    like,
+    op_of,
+    plain,
+    substitute,
+)
 
 
-def parents(model: pm.Model, graphs: Sequence[Any]) -> list[TensorVariable]:
+def parents(model: pm.Model, graphs: Sequence[Variable]) -> list[TensorVariable]:
     """Return the model's random variables on which the graphs depend directly."""
     upstream = set(ancestors(graphs, blockers=model.basic_RVs))
     return [rv for rv in model.basic_RVs if rv in upstream]
 
 
-def at_random_points(model: pm.Model, graphs: Sequence[Any], count: int) -> list[list[Array]]:
+def at_random_points(
+    model: pm.Model, graphs: Sequence[TensorLike], count: int
+) -> list[list[Array]]:
     """Evaluate the graphs at ``count`` seeded points scattered around the default start."""
-    graphs = [pt.as_tensor(plain(graph)) for graph in graphs]
-    upstream = set(ancestors(graphs))
+    tensors = [pt.as_tensor(plain(graph)) for graph in graphs]
+    upstream = set(ancestors(tensors))
     free = [rv for rv in model.free_RVs if rv in upstream]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # PyMC warns of missing support points, and will again when it matters.
@@ -40,18 +52,23 @@ def at_random_points(model: pm.Model, graphs: Sequence[Any], count: int) -> list
             jitter_rvs={rv for rv in free if rv.dtype.startswith("float")},
             return_transformed=False,
         )
-        outputs = _substitute(model, graphs, dict(zip(free, starts, strict=True)))
+        outputs = _with_values(model, tensors, dict(zip(free, starts, strict=True)))
         function = Evaluator([], outputs)
         return [function() for _ in range(count)]
 
 
-def at_point(model: pm.Model, graphs: Sequence[Any], point: Mapping[str, Array]) -> list[Array]:
+def at_point(
+    model: pm.Model, graphs: Sequence[Variable], point: Mapping[str, Array]
+) -> list[Array]:
     """Evaluate the graphs at given values of the free variables."""
     free = {rv: point[rv.name] for rv in model.free_RVs if rv.name in point}
-    return evaluate(_substitute(model, graphs, free))
+    return evaluate(_with_values(model, graphs, free))
 
 
-def _substitute(model: pm.Model, graphs: Sequence[Any], free: Mapping[Any, Any]) -> list[Any]:
+def _with_values(
+    model: pm.Model, graphs: Sequence[Variable], free: Mapping[Variable, TensorLike]
+) -> list[Variable]:
+    """Return the graphs with these values for the free variables, and data for the observed."""
     known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} | dict(free)
     used = {rv: like(rv, known[rv]) for rv in parents(model, graphs)}
     return substitute(graphs, used)
@@ -85,15 +102,13 @@ def without_nans(dist: TensorVariable, variables: Sequence[TensorVariable]) -> T
     if not filled:
         return dist
     # The model's own variables keep their identity, and its own tests for NaN their answers.
-    tests = [
-        v for v in upstream if v.owner and isinstance(getattr(v.owner.op, "scalar_op", None), IsNan)
-    ]
+    tests = [v for v in upstream if isinstance(getattr(op_of(v), "scalar_op", None), IsNan)]
     return substitute([dist], filled, blockers=[*variables, *tests])[0]
 
 
 def _filled(data: Array | sparse.spmatrix) -> Array | sparse.spmatrix | None:
     """Return a copy with a usual value in each hole; None if there are no holes, or only holes."""
-    holes = is_hole(data.data if sparse.issparse(data) else data)
+    holes = is_hole(np.asarray(data.data) if sparse.issparse(data) else data)
     if not 0 < holes.sum() < np.prod(data.shape):
         return None
     if not sparse.issparse(data):
@@ -106,8 +121,8 @@ def _filled(data: Array | sparse.spmatrix) -> Array | sparse.spmatrix | None:
 def gradient(model: pm.Model, cost: TensorVariable, wrt: TensorVariable) -> TensorVariable:
     """Return a gradient in a placeholder, through the operations of ``pymc.dims`` too."""
     if not any(map(has_dims, ancestors([cost], blockers=model.basic_RVs))):
-        return pt.grad(cost, wrt)
+        return cast(TensorVariable, pt.grad(cost, wrt))
     held = {rv: plain(rv).type() for rv in parents(model, [cost])}
     [loose] = substitute([cost], {rv: like(rv, x) for rv, x in held.items()})
-    slope = pt.grad(lowered(loose), wrt)
+    slope = cast(TensorVariable, pt.grad(lowered(loose), wrt))
     return substitute([slope], {x: plain(rv) for rv, x in held.items()})[0]

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.tensor.shape import Shape
+from pytensor.tensor import TensorLike
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, evaluate, plain
@@ -27,8 +26,7 @@ from pymc_disparity.families.support import check_precision, family_name, is_dis
 from pymc_disparity.families.vectors import VectorLaw
 from pymc_disparity.inputs.arrays import as_numbers, is_data, is_mutable
 from pymc_disparity.inputs.chunked import Chunked, dask_array, read_chunked
-from pymc_disparity.inputs.copies import copies_of
-from pymc_disparity.inputs.design import Design, check_axes, undefined_rows
+from pymc_disparity.inputs.design import Design, Dims, Shape, check_axes, undefined_rows
 from pymc_disparity.inputs.layout import Layout, innovations
 from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.place import Place
@@ -46,11 +44,21 @@ from pymc_disparity.inputs.values import (
 _PROBES = 3
 
 
-def read_observed(place: Place, dist: TensorVariable, options: Options, observed: Any) -> Inputs:
-    """Return the record of a term on data."""
-    root, lazy = place.model.root, dask_array(observed)
-    chunked = None if lazy is None else read_chunked(lazy, options.random_seed)
-    if chunked is not None:
+def read_observed(
+    place: Place,
+    dist: TensorVariable,
+    options: Options,
+    observed: object,
+    copies_of: Callable[[Inputs], Array | None],
+) -> Inputs:
+    """Return the record of a term on data.
+
+    ``copies_of`` gives the rows, each as often as the form is to take it, or None for once each.
+    """
+    root = place.model.root
+    chunked = None
+    if (lazy := dask_array(observed)) is not None:
+        chunked = read_chunked(lazy, options.random_seed)
         _check_chunked(place, dist, options, chunked)
     observed = plain(observed)
     numbers = as_numbers(observed, "observed") if chunked is None else chunked.subsample
@@ -61,15 +69,16 @@ def read_observed(place: Place, dist: TensorVariable, options: Options, observed
         dist = resized(dist, tuple(data.shape) if is_mutable(data) else shape)
     check_axes(observed, "observed", dims)
 
-    layout = _vectors(dist, options, shape, dims)
+    layout = _layout_of_vectors(dist, options, shape, dims)
     units, flat = layout.of_units(shape), layout.flatten(numbers)
     design = Design.read(options, units, layout.of_units(dims))
-    undefined = design.missing | undefined_rows(root, dist, units, _law_of(layout, data))
+    undefined = design.missing | _undefined_units(root, dist, layout, data, units)
     missing = np.isnan(flat).reshape(len(flat), -1).any(axis=1) | undefined
     if lags := lags_of(dist):
-        missing |= _after(np.isnan(numbers), lags).ravel()
-        flat = evaluate([judged_values(dist, pt.as_tensor(numbers))])[0].ravel()
-    layout = _chosen(layout, dist, flat, units, ~missing, design.weights)
+        missing |= _following(np.isnan(numbers), lags).ravel()
+        [judged] = evaluate([judged_values(dist, pt.as_tensor(numbers))])
+        flat = judged.ravel()
+    layout = _with_rows(layout, dist, flat, units, ~missing, design.weights)
     usable = dist if layout.rows is None else without_nans(dist, root.basic_RVs)
     gaps = np.isnan(numbers) | layout.spread(undefined, shape)
 
@@ -77,15 +86,31 @@ def read_observed(place: Place, dist: TensorVariable, options: Options, observed
         values = flat if layout.rows is None else flat[layout.rows]
         check_count(len(values), len(flat))
         law, vector = layout.apply(usable, data)
-        own = gaps if gaps.any() else None
-        described = values, shape, dims, layout, own, design, chunked, root
-        return Inputs(place.name, options, dist, data, law, vector, *described)
+        return Inputs(
+            name=place.name,
+            options=options,
+            dist=dist,
+            data=data,
+            law=law,
+            vector=vector,
+            values=values,
+            shape=shape,
+            dims=dims,
+            layout=layout,
+            missing=gaps if gaps.any() else None,
+            design=design,
+            chunked=chunked,
+            model=root,
+        )
 
     inputs = record(layout)
     if (copies := copies_of(inputs)) is not None:
         inputs = record(replace(layout, rows=copies))
-    if dropped := (chunked.missing if chunked else int(missing.sum())):
-        total = chunked.size + dropped if chunked else len(flat)
+    if chunked is None:
+        dropped, total = int(missing.sum()), len(flat)
+    else:
+        dropped, total = chunked.missing, chunked.size + chunked.missing
+    if dropped:
         inputs.warnings.append(f"dropped {dropped} of {total} rows with missing values")
     inputs.warnings.extend(_check_values(inputs))
     return _with_integration(inputs)
@@ -93,8 +118,9 @@ def read_observed(place: Place, dist: TensorVariable, options: Options, observed
 
 def read_latent(place: Place, dist: TensorVariable, options: Options) -> Inputs:
     """Return the record of a term on a free variable."""
-    root, (dist, dims, shape) = place.model.root, place.fit(dist, None)
-    layout = _vectors(dist, options, shape, dims)
+    root = place.model.root
+    dist, dims, shape = place.fit(dist, None)
+    layout = _layout_of_vectors(dist, options, shape, dims)
     units = layout.of_units(shape)
     if np.prod(units) < 2 + lags_of(dist):
         raise ValueError(
@@ -107,20 +133,33 @@ def read_latent(place: Place, dist: TensorVariable, options: Options) -> Inputs:
     design = Design.read(options, units, layout.of_units(dims))
     if np.any(design.missing):
         raise ValueError("a latent effect cannot have a missing group; label every one")
-    undefined = undefined_rows(root, dist, units, _law_of(layout, pt.zeros(shape)))
+    undefined = _undefined_units(root, dist, layout, pt.zeros(shape), units)
     if undefined.any():
         raise ValueError(
             f"effect {undefined.argmax()} has a parameter that is computed from NaN, and a "
             "latent effect cannot be dropped; fill in or impute the missing covariate"
         )
     layout = replace(layout, rows=innovations(dist, shape))
-    data, name = pt.tensor(dtype="float64", shape=shape), place.model.name_for(place.name)
+    data = pt.tensor(dtype="float64", shape=shape)
     law, vector = layout.apply(dist, data)
-    described = None, shape, dims, layout, None, design, None, root
-    return _with_integration(Inputs(name, options, dist, data, law, vector, *described))
+    inputs = Inputs(
+        name=place.model.name_for(place.name),
+        options=options,
+        dist=dist,
+        data=data,
+        law=law,
+        vector=vector,
+        values=None,
+        shape=shape,
+        dims=dims,
+        layout=layout,
+        design=design,
+        model=root,
+    )
+    return _with_integration(inputs)
 
 
-def read_iid(dist: TensorVariable, options: Options, source: Any) -> Inputs:
+def read_iid(dist: TensorVariable, options: Options, source: TensorLike) -> Inputs:
     """Return the record of i.i.d. values, numeric or symbolic, that belong to no model."""
     check_distribution(dist)
     if dist.owner.op.ndim_supp or is_hurdle(dist) or (is_censored(dist) and not is_discrete(dist)):
@@ -143,14 +182,17 @@ def read_iid(dist: TensorVariable, options: Options, source: Any) -> Inputs:
             f"dist has parameters of shape {dist.type.shape}, but all values must share scalar "
             "ones; for a regression, pass residuals, or use disp.Potential in a model"
         )
-    if values is not None:
-        check_whole(values) if law.discrete else check_continuous(values, inputs.scale)
+    if values is not None and law.discrete:
+        check_whole(values)
+    elif values is not None:
+        check_continuous(values, inputs.scale)
     if dropped:
         inputs.warnings.append(f"dropped {dropped} of {given.size} values that are missing")
     return inputs
 
 
 def _check_chunked(place: Place, dist: TensorVariable, options: Options, chunked: Chunked) -> None:
+    """Refuse a Dask array anywhere but in a term on plain i.i.d. values."""
     check_count(chunked.size, chunked.size + chunked.missing)
     extras = place.dims, place.shape, options.groups, options.covariates, options.weights
     special = is_censored(dist) or is_hurdle(dist) or not all(dist.type.broadcastable)
@@ -161,28 +203,39 @@ def _check_chunked(place: Place, dist: TensorVariable, options: Options, chunked
         )
 
 
-def _law_of(layout: Layout, data: TensorVariable) -> Callable[[TensorVariable], Law]:
-    return lambda dist: layout.whole(dist, data)[0]
+def _undefined_units(
+    model: pm.Model, dist: TensorVariable, layout: Layout, data: TensorVariable, units: Shape
+) -> Array:
+    """Return which units have a parameter that is computed from a missing covariate."""
+    return undefined_rows(model, dist, units, lambda variant: layout.whole(variant, data).law)
 
 
-def _vectors(dist: TensorVariable, options: Options, shape: Shape, dims: Any) -> Layout:
-    """Return the layout that says along which axis, if any, the values form vectors."""
-    joint, last = options.joint, len(shape) - 1
-    if joint is None or joint is False:
-        axis = last if is_vector(dist) else None
-    elif isinstance(joint, str):
-        if joint not in (dims or ()):
+def _joint_axis(joint: int | str, shape: Shape, dims: Dims | None) -> int:
+    """Return the position of the axis that the option ``joint`` names."""
+    if isinstance(joint, str):
+        if dims is None or joint not in dims:
             raise ValueError(f"joint is {joint!r}, which is not among the dims, {dims}")
-        axis = dims.index(joint)
-    elif not -len(shape) <= joint <= last:
+        return dims.index(joint)
+    if not -len(shape) <= joint < len(shape):
         raise ValueError(
             f"joint is {joint}, but the values have shape {shape}; name one of its axes"
         )
+    return int(joint) % len(shape)
+
+
+def _layout_of_vectors(
+    dist: TensorVariable, options: Options, shape: Shape, dims: Dims | None
+) -> Layout:
+    """Return the layout that says along which axis, if any, the values form vectors."""
+    joint, last = options.joint, len(shape) - 1
+    if joint is not None and joint is not False:
+        axis = _joint_axis(joint, shape, dims)
+    elif is_vector(dist):
+        axis = last
     else:
-        axis = int(joint) % len(shape)
-    if axis is None:
         return Layout()
-    if not (axis == last if is_vector(dist) else isinstance(dist.owner.op, pm.Normal.rv_type)):
+    is_normal = isinstance(dist.owner.op, pm.Normal.rv_type)
+    if not (is_normal or (is_vector(dist) and axis == last)):
         raise ValueError(
             f"joint makes vectors of Normal values, and cannot be {joint!r} for this "
             f"{family_name(dist)}; leave it out"
@@ -197,7 +250,7 @@ def _vectors(dist: TensorVariable, options: Options, shape: Shape, dims: Any) ->
     return Layout(axis=axis, length=shape[axis])
 
 
-def _after(flags: Array, lags: int) -> Array:
+def _following(flags: Array, lags: int) -> Array:
     """Return which values of a series come up to ``lags`` steps after a flagged one."""
     later = np.zeros_like(flags)
     for lag in range(1, lags + 1):
@@ -205,8 +258,13 @@ def _after(flags: Array, lags: int) -> Array:
     return later
 
 
-def _chosen(
-    layout: Layout, dist: TensorVariable, flat: Array, shape: Shape, used: Array, weights: Any
+def _with_rows(
+    layout: Layout,
+    dist: TensorVariable,
+    flat: Array,
+    shape: Shape,
+    used: Array,
+    weights: Array | None,
 ) -> Layout:
     """Return the layout with the rows that the form takes, among those ``used``."""
     if weights is not None:
@@ -214,64 +272,72 @@ def _chosen(
     if (later := innovations(dist, shape)) is not None:
         used = used & np.isin(np.arange(used.size), later)
     zeros = used & (flat == 0) if is_hurdle(dist) else np.zeros_like(used)
+    judged = used & ~zeros
     return replace(
         layout,
-        rows=None if (used & ~zeros).all() else np.flatnonzero(used & ~zeros),
+        rows=None if judged.all() else np.flatnonzero(judged),
         unjudged=np.flatnonzero(zeros) if zeros.any() else None,
         weights=weights,
     )
 
 
 def _with_integration(inputs: Inputs) -> Inputs:
+    """Return the record with a rule for integrating the density, if the family needs one."""
     if inputs.layout.axis is not None:
         return inputs
     assert inputs.model is not None
-    # Unlike a latent term's placeholder, zeros can be evaluated.
-    law = (
-        inputs.law
-        if inputs.values is not None
-        else inputs.layout.apply(inputs.dist, pt.zeros(inputs.shape))[0]
-    )
+    law = inputs.law
+    if inputs.values is None:
+        # Unlike a latent term's placeholder, zeros can be evaluated.
+        law = inputs.layout.apply(inputs.dist, pt.zeros(inputs.shape)).law
     rule = integration_for(inputs.model, law, inputs.values)
-    layout, law = replace(inputs.layout, integration=rule), replace(inputs.law, integration=rule)
-    return inputs if rule is None else replace(inputs, layout=layout, law=law)
+    if rule is None:
+        return inputs
+    return replace(
+        inputs,
+        layout=replace(inputs.layout, integration=rule),
+        law=replace(inputs.law, integration=rule),
+    )
 
 
 def _check_values(inputs: Inputs) -> list[str]:
-    law, values, scale = inputs.law, inputs.values, inputs.scale
+    """Refuse observations that no form can take; return warnings about doubtful ones."""
+    law, values = inputs.law, inputs.values
     assert values is not None
-    if values.ndim == 2:
-        assert isinstance(law, VectorLaw)
+    if isinstance(law, VectorLaw):
         means = pt.broadcast_to(law.select_arrays(law.mean, 1), values.shape)
-        return [
-            message
-            for index, column in enumerate(values.T)
-            for message in _check_column(inputs, column, [means[:, index]])
-        ]
-    if isinstance(law, CensoredLaw) and not law.discrete:
+        messages = []
+        for index, column in enumerate(values.T):
+            messages += _check_column(inputs, column, [means[:, index]])
+        return messages
+    if law.discrete:
+        return check_counts(values, *_fixed_bounds(law))
+    if isinstance(law, CensoredLaw):
         [[censored]] = inputs.probe([law.censored(pt.as_tensor(values))[0]], 1)
-        values = values[~censored]
-        return check_continuous(values, scale) if np.unique(values).size > 1 else []
-    if not law.discrete:
-        location = law.family.location
-        marks = law.fingerprint(inputs.anchor)
-        return _check_column(inputs, values, marks if location is None else [marks[location]])
-    bounds = law.family.bounds(*law.parameters or ()) if law.family.bounds else ()
-    graphs = [pt.as_tensor(bound) for bound in bounds]
-    known = evaluate(graphs) if graphs and all(map(is_data, graphs)) else ()
-    return check_counts(values, *known)
+        exact = values[~censored]
+        return check_continuous(exact, inputs.scale) if np.unique(exact).size > 1 else []
+    marks = law.fingerprint(inputs.anchor)
+    if law.family.location is not None:
+        marks = [marks[law.family.location]]
+    return _check_column(inputs, values, marks)
+
+
+def _fixed_bounds(law: Law) -> list[Array]:
+    """Return the least and the greatest count, or neither if they are not known from the data."""
+    if law.family.bounds is None:
+        return []
+    bounds = [pt.as_tensor(bound) for bound in law.family.bounds(*(law.parameters or ()))]
+    return evaluate(bounds) if all(map(is_data, bounds)) else []
 
 
 def _check_column(inputs: Inputs, values: Array, marks: list[TensorVariable]) -> list[str]:
     """Check continuous values, given graphs that tell apart the rows' locations.
 
-    An implicit curve is written as constant data, with the measurements in the location.
+    An implicit curve is written as constant data, with the measurements in the location. A form
+    that estimates the density of the values themselves refuses those.
     """
-    options = inputs.options
-    by_design = options.groups is not None or options.covariates is not None
-    by_residuals = options.form in ("auto", "residual") and not by_design
     marks = [mark for mark in marks if mark.ndim]
-    if not (by_residuals and marks and is_constant(values, inputs.scale)):
+    if not (marks and is_constant(values, inputs.scale)):
         return check_continuous(values, inputs.scale)
     # A clip or a threshold may hide the differences at one point.
     probed = np.vstack([mark for draw in inputs.probe(marks, _PROBES) for mark in draw])

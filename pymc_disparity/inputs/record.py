@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorLike
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
@@ -15,7 +15,7 @@ from pymc_disparity.families.law import Law
 from pymc_disparity.families.roles import is_censored, is_hurdle, lags_of
 from pymc_disparity.families.support import Scale, family_name, scale_of
 from pymc_disparity.inputs.chunked import Chunked
-from pymc_disparity.inputs.design import Design, Shape
+from pymc_disparity.inputs.design import Design, Dims, Shape
 from pymc_disparity.inputs.layout import Layout
 from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.probe import at_random_points
@@ -62,7 +62,7 @@ class Inputs:
     vector: TensorVariable
     values: Array | None
     shape: Shape
-    dims: tuple[str, ...] | None = None
+    dims: Dims | None = None
     layout: Layout = field(default_factory=Layout)
     missing: Array | None = None
     design: Design = field(default_factory=Design)
@@ -92,14 +92,16 @@ class Inputs:
     @cached_property
     def scale(self) -> Scale:
         """The fixed bounds of the support."""
-        return scale_of(self.law.dist)[0]
+        return scale_of(self.law.dist).scale
 
     @property
     def size(self) -> int | None:
         """The number of values, if it is known."""
         if self.values is not None:
             return len(self.values)
-        return None if None in self.shape else int(np.prod(self.layout.of_units(self.shape)))
+        if None in self.shape:
+            return None
+        return int(np.prod(self.layout.of_units(self.shape)))
 
     @property
     def groups(self) -> Array | None:
@@ -112,9 +114,10 @@ class Inputs:
         return self._kept(self.design.covariates)
 
     def _kept(self, array: Array | None) -> Array | None:
+        """Return the entries of the rows that the form takes."""
         return array if array is None or self.rows is None else array[self.rows]
 
-    def probe(self, graphs: Sequence[Any], count: int) -> list[list[Array]]:
+    def probe(self, graphs: Sequence[TensorLike], count: int) -> list[list[Array]]:
         """Evaluate graphs at so many random parameter values."""
         return at_random_points(self.model, graphs, count)
 
@@ -122,9 +125,8 @@ class Inputs:
     def anchor(self) -> float:
         """A value in the bulk of the data and inside the support."""
         if self.values is not None:
-            inside = self.values[
-                (self.values > self.scale.lower) & (self.values < self.scale.upper)
-            ]
+            values = self.values
+            inside = values[(values > self.scale.lower) & (values < self.scale.upper)]
             if self.law.discrete and (counts := inside[inside >= 0]).size:
                 # A discrete family states no bounds, and −999 is seldom within them.
                 inside = counts
@@ -161,6 +163,6 @@ class Inputs:
     def selector(self) -> Callable[..., float]:
         """The rule that chooses a bandwidth that was not given."""
         bandwidth = self.options.bandwidth
-        return SELECTORS[
-            "silverman" if isinstance(bandwidth, str) and bandwidth == "silverman" else "sj"
-        ]
+        if isinstance(bandwidth, str) and bandwidth in SELECTORS:
+            return SELECTORS[bandwidth]
+        return SELECTORS["sj"]

@@ -33,22 +33,27 @@ def integration_for(model: pm.Model, law: Law, values: Array | None) -> Integrat
     if law.family.has_tails:
         return None
     first = Law(law.dist, law.shape, np.zeros(1, int) if law.rows is None else law.rows[:1])
-    scale = scale_of(law.dist)[0]
-    if law.has_logcdf and _agrees(model, first, scale, values) and _differentiable(first):
+    scale = scale_of(law.dist).scale
+    if (
+        law.has_logcdf
+        and _logcdf_matches_density(model, first, scale, values)
+        and _logcdf_has_gradient(first)
+    ):
         return None
     if scale.name == "identity" and not law.discrete:
         scale = _probed_support(model, first)
-    sample = np.zeros(1) if values is None else scale.place(values)
-    sample = sample[np.isfinite(sample)] if np.isfinite(sample).any() else np.zeros(1)
-    return Integration(scale, float(middle(sample)), float(robust_spread(sample) or 1.0))
+    sample = np.empty(0) if values is None else scale.place(values)
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return Integration(scale, centre=0.0, spread=1.0)
+    return Integration(scale, centre=middle(sample), spread=robust_spread(sample) or 1.0)
 
 
-def _agrees(model: pm.Model, law: Law, scale: Scale, values: Array | None) -> bool:
-    seen = (
-        np.zeros(0)
-        if values is None
-        else np.quantile(values.clip(-1e15, 1e15), [0, 0.1, 0.5, 0.9, 1])
-    )
+def _logcdf_matches_density(model: pm.Model, law: Law, scale: Scale, values: Array | None) -> bool:
+    """Return whether the distribution function rises over short steps as the density says."""
+    seen = np.empty(0)
+    if values is not None:
+        seen = np.quantile(values.clip(-1e15, 1e15), [0, 0.1, 0.5, 0.9, 1])
     if law.discrete:
         x = pt.as_tensor(np.unique(np.round([*range(-3, 9), *_POINTS, *seen]))[None])
         low, high, log_width = x - 1, x, 0.0
@@ -56,7 +61,7 @@ def _agrees(model: pm.Model, law: Law, scale: Scale, values: Array | None) -> bo
         t = np.concatenate([_POINTS, scale.place(seen)])
         t = t[abs(t) < (np.inf if scale.name == "identity" else 15)][None]
         step = _STEP * np.maximum(abs(t), 0.1)
-        x, low, high = (scale.backward(pt.as_tensor(t + k * step))[0] for k in (0, -1, 1))
+        x, low, high = (scale.backward(pt.as_tensor(t + k * step)).values for k in (0, -1, 1))
         log_width = pt.log(abs(high - low))
     rise = abs(pt.exp(law.raw_logcdf(high)) - pt.exp(law.raw_logcdf(low)))
     graphs = [rise, pt.exp(law.raw_logp(x) + log_width)]
@@ -69,7 +74,7 @@ def _agrees(model: pm.Model, law: Law, scale: Scale, values: Array | None) -> bo
     return True
 
 
-def _differentiable(law: Law) -> bool:
+def _logcdf_has_gradient(law: Law) -> bool:
     template, _ = cut(law.dist)
     x = pt.matrix(shape=(1, 1), dtype="float64")
     floats = [p for p in template.placeholders if "float" in getattr(p, "dtype", "")]
@@ -85,5 +90,7 @@ def _probed_support(model: pm.Model, law: Law) -> Scale:
     """Find the bounds at 0 and 1 that a ``CustomDist`` does not state."""
     points = pt.as_tensor(np.concatenate([-_BEYOND, 1 + _BEYOND, [0.01, 0.5]])[None])
     possible = np.array(at_random_points(model, [law.raw_logp(points)], _PROBES)) > -np.inf
-    below, above, between = map(np.any, np.split(possible, [_BEYOND.size, 2 * _BEYOND.size], -1))
-    return Scale() if below or not between else Scale(0.0, np.inf if above else 1.0)
+    below, above, between = np.split(possible, [_BEYOND.size, 2 * _BEYOND.size], axis=-1)
+    if below.any() or not between.any():
+        return Scale()
+    return Scale(0.0) if above.any() else Scale(0.0, 1.0)

@@ -1,7 +1,5 @@
 """What observed values must satisfy, whatever the form."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_disparity._graph import Array
@@ -23,7 +21,12 @@ def check_count(kept: int, given: int) -> None:
     """Refuse a sample too small to have a density."""
     if kept >= 2:
         return
-    state = "are empty" if not given else "are all missing" if not kept else "hold a single value"
+    if given == 0:
+        state = "are empty"
+    elif kept == 0:
+        state = "are all missing"
+    else:
+        state = "hold a single value"
     raise ValueError(
         f"the data {state}, and a disparity needs at least two values; use an ordinary variable"
     )
@@ -39,7 +42,9 @@ def check_whole(values: Array) -> None:
         )
 
 
-def check_counts(values: Array, least: Any = -np.inf, most: Any = np.inf) -> list[str]:
+def check_counts(
+    values: Array, least: Array | float = -np.inf, most: Array | float = np.inf
+) -> list[str]:
     """Refuse counts of which none is possible; return a warning if many are not."""
     check_whole(values)
     finite = np.isfinite(values)
@@ -53,6 +58,7 @@ def check_counts(values: Array, least: Any = -np.inf, most: Any = np.inf) -> lis
 
 
 def _check_support(values: Array, possible: Array) -> list[str]:
+    """Refuse values of which none is possible; return a warning if many are not."""
     outside = values[~possible]
     if outside.size == values.size:
         raise ValueError(
@@ -69,6 +75,7 @@ def _check_support(values: Array, possible: Array) -> list[str]:
 
 
 def _check_magnitude(values: Array) -> None:
+    """Refuse values whose centre or spread is beyond `LARGEST_MAGNITUDE`."""
     centre = np.quantile(values, 0.5, method="lower")
     if abs(centre) <= LARGEST_MAGNITUDE:
         distances = np.abs(values[values != centre] - centre)
@@ -101,6 +108,22 @@ def is_constant(values: Array, scale: Scale) -> bool:
     return bool(inside.size and inside.min() == inside.max())
 
 
+def refuse_constant(values: Array, scale: Scale) -> None:
+    """Refuse continuous data that have no spread inside the support."""
+    if is_constant(values, scale):
+        inside = values[(values > scale.lower) & (values < scale.upper)]
+        raise _constant_error(inside[0])
+
+
+def _constant_error(value: float) -> ValueError:
+    return ValueError(
+        f"the data are constant (every value in the support is {value:g}), so they have "
+        "no density to estimate; use a discrete distribution or an ordinary variable. "
+        "Residuals observed at zero need a location that differs between rows, and "
+        "form='residual'"
+    )
+
+
 def check_continuous(values: Array, scale: Scale, locations: Array | None = None) -> list[str]:
     """Refuse continuous data with no spread inside the support; return warnings about ties.
 
@@ -113,12 +136,7 @@ def check_continuous(values: Array, scale: Scale, locations: Array | None = None
     inside = values[possible]
     varying = inside if locations is None else locations[possible]
     if varying.min() == varying.max():
-        raise ValueError(
-            f"the data are constant (every value in the support is {inside[0]:g}), so they have "
-            "no density to estimate; use a discrete distribution or an ordinary variable. "
-            "Residuals observed at zero need a location that differs between rows, and "
-            "form='residual'"
-        )
+        raise _constant_error(inside[0])
     if scale.name == "identity" and locations is None:
         _check_magnitude(inside)
     if (tied := _ties(varying)) is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, optimize, special
 
+from pymc_disparity._graph import Array
 from pymc_disparity.kde.spread import (
     TIE_IN_SPREADS,
     deviations_of,
@@ -110,7 +111,7 @@ def silverman(values: ArrayLike, *, size: int | None = None) -> float:
 SELECTORS: dict[str, Callable[..., float]] = {"sj": sheather_jones, "silverman": silverman}
 
 
-def _select(rule: Callable[[np.ndarray], float], values: ArrayLike, size: int | None) -> float:
+def _select(rule: Callable[[Array], float], values: ArrayLike, size: int | None) -> float:
     """Apply a rule for standardised data, then restore the units and respect any rounding."""
     sample = finite_sample(values)
     n = np.size(values)
@@ -129,19 +130,21 @@ def _select(rule: Callable[[np.ndarray], float], values: ArrayLike, size: int | 
         # Beyond 1/eps spreads a value's neighbours are not representable, so its place is moot.
         far = 1 / np.finfo(float).eps
         standardised = np.clip(deviations / spread, -far, far)
-    bandwidth = rule(standardised) * (n / (size or n)) ** 0.2
+    bandwidth = rule(standardised)
+    if size is not None:
+        bandwidth *= (n / size) ** 0.2
     width = float(spread) * float(max(bandwidth, _FLOOR_IN_STEPS * rounding_step(standardised)))
     if not np.isfinite(width):
         raise ValueError("The values are spread too widely for a finite bandwidth; rescale them.")
     return width
 
 
-def rule_of_thumb(standardised: np.ndarray) -> float:
+def rule_of_thumb(standardised: Array) -> float:
     """Return Silverman's bandwidth."""
     return 0.9 * standardised.size**-0.2
 
 
-def solve_the_equation(standardised: np.ndarray) -> float:
+def solve_the_equation(standardised: Array) -> float:
     """Return the bandwidth of Sheather and Jones, or Silverman's where theirs fails."""
     n = standardised.size
     step = 1 / (_BINS_PER_PILOT * np.sqrt(n))
@@ -167,7 +170,7 @@ def solve_the_equation(standardised: np.ndarray) -> float:
     return rule_of_thumb(standardised) if root is None else root
 
 
-def _has_spike(standardised: np.ndarray, step: float) -> bool:
+def _has_spike(standardised: Array, step: float) -> bool:
     """Tell whether the commonest value is repeated far more often than rounding explains."""
     # Bins wrap round, so that a far sentinel is found without a sort.
     index = (np.mod(standardised, 2 * _WINDOW) / step).astype(np.intp)
@@ -180,6 +183,7 @@ def _has_spike(standardised: np.ndarray, step: float) -> bool:
 
 
 def _largest_root(function: Callable[[float], float], low: float, high: float) -> float | None:
+    """Return the first root met in stepping down from ``high`` to ``low``, if there is one."""
     sign = np.sign(function(high))
     while high > low:
         below = high / _SEARCH_RATIO
@@ -189,7 +193,7 @@ def _largest_root(function: Callable[[float], float], low: float, high: float) -
     return None
 
 
-def _pair_counts(standardised: np.ndarray, step: float) -> np.ndarray:
+def _pair_counts(standardised: Array, step: float) -> Array:
     """Count the ordered pairs of values, each with itself too, at 0, 1, 2 ... steps apart."""
     counts = np.zeros(int(2 * _WINDOW / step) + 3)
     rest = standardised
@@ -207,7 +211,7 @@ def _pair_counts(standardised: np.ndarray, step: float) -> np.ndarray:
     return counts
 
 
-def _linear_bins(positions: np.ndarray) -> np.ndarray:
+def _linear_bins(positions: Array) -> Array:
     """Share each value between the two integers around it, from the lowest one in use."""
     left = np.floor(positions)
     share = positions - left

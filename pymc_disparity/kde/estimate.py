@@ -1,7 +1,6 @@
 """Gaussian kernel estimates, several side by side."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -39,8 +38,8 @@ class Estimate:
         Whether the centres are bins, whose own width makes up part of the bandwidth.
     """
 
-    centres: Any
-    weights: Any
+    centres: Array | TensorVariable
+    weights: Array | TensorVariable
     bandwidth: float
     binned: bool = False
 
@@ -50,15 +49,25 @@ class Estimate:
         return not isinstance(self.centres, np.ndarray)
 
     @property
-    def moving_shape(self) -> tuple[int, Any]:
+    def arrays(self) -> tuple[Array, Array]:
+        """The centres and the weights of an estimate that does not move."""
+        assert isinstance(self.centres, np.ndarray)
+        assert isinstance(self.weights, np.ndarray)
+        return self.centres, self.weights
+
+    @property
+    def moving_shape(self) -> tuple[int, int | TensorVariable]:
         """The numbers of blocks and of kernels of a moving estimate; the latter may be symbolic."""
+        assert isinstance(self.centres, TensorVariable)
         blocks, kernels = self.centres.type.shape
         return blocks, self.centres.shape[1] if kernels is None else kernels
 
     @property
     def kernel_sd(self) -> float:
         """The standard deviation of the kernel placed on each centre."""
-        return self.bandwidth * (1 - self.binned / (3 * BINS_PER_BANDWIDTH**2)) ** 0.5
+        if not self.binned:
+            return self.bandwidth
+        return self.bandwidth * (1 - 1 / (3 * BINS_PER_BANDWIDTH**2)) ** 0.5
 
     def log_density(self, x: TensorVariable) -> TensorVariable:
         """Return log g at ``x``, of shape (blocks or 1, points)."""
@@ -108,7 +117,7 @@ def stack(rows: list[Array], fill: float | None = None) -> Array:
     return stacked
 
 
-def sort_rows(key: TensorVariable, *matrices: Any) -> list[TensorVariable]:
+def sort_rows(key: TensorVariable, *matrices: Array | TensorVariable) -> list[TensorVariable]:
     """Return the matrices, shaped like ``key``, with each row in the order of the key's."""
     blocks = key.type.shape[0]
     order = pt.argsort(disconnected_grad(key), axis=1) + key.shape[1] * np.arange(blocks)[:, None]
@@ -144,6 +153,7 @@ def _bin_chunk(values: Array, origin: float, step: float) -> tuple[Array, Array]
     t = position - left
     s = 1 - t
     cells, inverse = _distinct(left.astype(np.int64))
+    # Six times the cubic B-spline at the four nearest points.
     shares = s * s * s, 4 + t * t * (3 * t - 6), 4 + s * s * (3 * s - 6), t * t * t
     return merge_bins(
         [(cells + k - 1, np.bincount(inverse, share) / 6) for k, share in enumerate(shares)]

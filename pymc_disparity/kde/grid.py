@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -30,9 +29,9 @@ SMOOTHING_REACH = 6
 class Grid:
     """Nodes with their log widths and log g, each of shape (blocks or 1, nodes)."""
 
-    nodes: Any
-    log_widths: Any
-    log_density: Any
+    nodes: Array | TensorVariable
+    log_widths: Array | TensorVariable
+    log_density: Array | TensorVariable
 
 
 def tabulate(estimate: Estimate, density: int, margin: int = 0) -> Grid:
@@ -41,12 +40,13 @@ def tabulate(estimate: Estimate, density: int, margin: int = 0) -> Grid:
     Each island of a fixed estimate is bordered by ``margin`` unused nodes.
     """
     if estimate.moves:
-        return _moving(estimate, density)
-    if len(estimate.centres) == 1:
-        return _fixed(estimate.centres[0], estimate.weights, estimate, density, margin)
+        return _moving_grid(estimate, density)
+    all_centres, all_weights = estimate.arrays
+    if len(all_centres) == 1:
+        return _fixed_grid(all_centres[0], all_weights, estimate, density, margin)
     blocks = [
-        _fixed(centres, weights[None], estimate, density, margin)
-        for centres, weights in zip(estimate.centres, estimate.weights, strict=True)
+        _fixed_grid(centres, weights[None], estimate, density, margin)
+        for centres, weights in zip(all_centres, all_weights, strict=True)
     ]
     return Grid(
         stack([block.nodes[0] for block in blocks]),
@@ -55,8 +55,13 @@ def tabulate(estimate: Estimate, density: int, margin: int = 0) -> Grid:
     )
 
 
-def _fixed(centres: Array, weights: Array, estimate: Estimate, density: int, margin: int) -> Grid:
-    step, sd, origin = estimate.bandwidth / density, estimate.kernel_sd, middle(centres)
+def _fixed_grid(
+    centres: Array, weights: Array, estimate: Estimate, density: int, margin: int
+) -> Grid:
+    """Return the grid around one row of centres, with log g for each row of weights."""
+    step = estimate.bandwidth / density
+    sd = estimate.kernel_sd
+    origin = middle(centres)
     position = (centres - origin) / step
     nearest = np.round(position).astype(np.int64)
     reach = REACH * density
@@ -66,13 +71,10 @@ def _fixed(centres: Array, weights: Array, estimate: Estimate, density: int, mar
     offsets = np.arange(-reach, reach + 1)
     columns = np.add.outer(np.searchsorted(indices, nearest), offsets)
     distance = ((nearest - position)[:, None] + offsets) * step / sd
+    heights = np.exp(-(distance**2) / 2) / (sd * np.sqrt(2 * np.pi))
+    row_starts = np.arange(len(centres) + 1) * offsets.size
     kernels = sparse.csr_array(
-        (
-            (np.exp(-(distance**2) / 2) / (sd * np.sqrt(2 * np.pi))).ravel(),
-            columns.ravel(),
-            np.arange(len(centres) + 1) * offsets.size,
-        ),
-        shape=(len(centres), indices.size),
+        (heights.ravel(), columns.ravel(), row_starts), shape=(len(centres), indices.size)
     )
     log_widths = np.full(indices.size, UNUSED)
     log_widths[columns] = np.log(step)
@@ -80,7 +82,8 @@ def _fixed(centres: Array, weights: Array, estimate: Estimate, density: int, mar
     return Grid(origin + step * indices[None], log_widths[None], log_density)
 
 
-def _moving(estimate: Estimate, density: int) -> Grid:
+def _moving_grid(estimate: Estimate, density: int) -> Grid:
+    """Return the grid of an estimate whose centres are symbolic."""
     step = estimate.bandwidth / density
     positions = pt.clip(estimate.centres / step, -FARTHEST * 1e4, FARTHEST * 1e4)
     masses, nodes, used = islands(positions, estimate.weights, density, REACH * density)
@@ -111,7 +114,7 @@ def smooth_grid(
     log_weights = np.log(np.tile(weights, pieces) * step / (2 * pieces))
     cells = _weighted_sum(log_density, pt.as_tensor(grid.nodes), offsets, log_weights)
     # A model narrower than a cell must not gain mass from landing on an abscissa.
-    distinct = np.diff(grid.nodes, axis=1, prepend=-np.inf) > 0
+    distinct = np.diff(np.asarray(grid.nodes), axis=1, prepend=-np.inf) > 0
     log_mass = log_window_sums(cells, np.where(distinct, 0, UNUSED), stride=distinct.shape[1])
 
     lags, log_kernel = _kernel(density, np.sqrt(density**2 - 1 / 12))
@@ -128,6 +131,7 @@ def smooth_at(
 
 
 def _kernel(density: int, sd: float) -> tuple[Array, Array]:
+    """Return whole lags out to the smoothing reach, and a Normal log density of that sd there."""
     lags = np.arange(-SMOOTHING_REACH * density, SMOOTHING_REACH * density + 1)
     return lags, -((lags / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
 
@@ -135,5 +139,6 @@ def _kernel(density: int, sd: float) -> tuple[Array, Array]:
 def _weighted_sum(
     log_density: LogDensity, x: TensorVariable, offsets: Array, log_weights: Array
 ) -> TensorVariable:
+    """Return log Σ w·f(x + offset) at each x."""
     values = log_density(pt.join_dims(x[..., None] + offsets, start_axis=1, n_axes=2))
     return log_window_sums(values, log_weights, stride=offsets.size)

@@ -1,14 +1,14 @@
 """The three quadrature rules. Each returns the log masses that g and f put on its nodes."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 from scipy import special
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, Operand
 from pymc_disparity.kde.estimate import Estimate, sort_rows
 from pymc_disparity.kde.grid import SMOOTHING_REACH, LogDensity, smooth_at, smooth_grid, tabulate
 from pymc_disparity.ops.kde.overlap import capped
@@ -20,6 +20,8 @@ KINK_REFINEMENT = 8
 # The paper's Gauss–Hermite count is the least default, and the greatest bounds the cost.
 HERMITE_NODES = (80, 2000)
 MONTE_CARLO_NODES = 1000
+
+_Index = TypeVar("_Index", Array, TensorVariable)
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,8 @@ class Target:
     """
 
     unsmoothed: LogDensity
-    centre: Any
-    spread: Any
+    centre: Operand
+    spread: Operand
     smoothing: float | None = None
     refinement: int = 1
 
@@ -64,9 +66,16 @@ class Masses(NamedTuple):
     uncapped: TensorVariable | None = None
 
 
-def _masses(nodes: Any, log_weights: Any, log_g: Any, log_f: Any) -> Masses:
-    log_p, log_q = log_g + log_weights, log_f + log_weights
-    return Masses(*map(pt.as_tensor, (nodes, log_weights, log_p, capped(log_q), log_q)))
+def _masses(nodes: Operand, log_weights: Operand, log_g: Operand, log_f: TensorVariable) -> Masses:
+    """Return the masses of two densities at these nodes, with the model's sum held to 1."""
+    log_q = log_f + log_weights
+    return Masses(
+        nodes=pt.as_tensor(nodes),
+        log_weights=pt.as_tensor(log_weights),
+        log_p=pt.as_tensor(log_g + log_weights),
+        log_q=capped(log_q),
+        uncapped=log_q,
+    )
 
 
 @dataclass(frozen=True)
@@ -145,10 +154,12 @@ class MonteCarlo:
 
 
 def _pick_fixed(estimate: Estimate, quantiles: Array) -> Array:
-    order = np.argsort(estimate.centres, axis=1, kind="stable")
-    cumulative = np.cumsum(np.take_along_axis(estimate.weights, order, axis=1), axis=1)
+    """Return the centres at these quantiles of the kernels' weights."""
+    centres, weights = estimate.arrays
+    order = np.argsort(centres, axis=1, kind="stable")
+    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
     picks = np.array([np.searchsorted(row, quantiles * row[-1]) for row in cumulative])
-    return np.take_along_axis(np.take_along_axis(estimate.centres, order, axis=1), picks, axis=1)
+    return np.take_along_axis(np.take_along_axis(centres, order, axis=1), picks, axis=1)
 
 
 def _pick_moving(estimate: Estimate, quantiles: Array) -> TensorVariable:
@@ -161,7 +172,7 @@ def _pick_moving(estimate: Estimate, quantiles: Array) -> TensorVariable:
     return centres.ravel()[picks.ravel()].reshape((blocks, quantiles.size))
 
 
-def golden_sequence(index: Any, offset: float) -> Any:
+def golden_sequence(index: _Index, offset: float) -> _Index:
     """Return numbers that are each uniform for a uniform offset, and evenly spread in any run."""
     return (offset + index * (np.sqrt(5) - 1) / 2) % 1.0
 

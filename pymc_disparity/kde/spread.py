@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_disparity._graph import Array
+
 # These turn the interquartile range and the median absolute deviation of a normal into its sd.
 _NORMAL_IQR = 1.349
 _NORMAL_MAD = 0.6745
@@ -28,7 +30,7 @@ def robust_spread(values: ArrayLike) -> float:
     return spread_of(deviations_of(finite_sample(values)))
 
 
-def finite_sample(values: ArrayLike) -> np.ndarray:
+def finite_sample(values: ArrayLike) -> Array:
     """Return the finite values as a flat float array; refuse missing ones."""
     array = np.asanyarray(values)
     if array.dtype.kind not in "biufO":
@@ -45,7 +47,7 @@ def finite_sample(values: ArrayLike) -> np.ndarray:
     return sample
 
 
-def deviations_of(sample: np.ndarray) -> np.ndarray:
+def deviations_of(sample: Array) -> Array:
     """Subtract the median, leaving exact zeros for the values that are tied with it."""
     median = 2 * np.median(sample / 2)  # halved, so that the largest doubles do not overflow
     with np.errstate(over="ignore"):
@@ -54,22 +56,25 @@ def deviations_of(sample: np.ndarray) -> np.ndarray:
     return deviations if tied.all() else np.where(tied, 0.0, deviations)
 
 
-def spread_of(deviations: np.ndarray) -> float:
+def spread_of(deviations: Array) -> float:
     """Return `robust_spread`, given the deviations from the median."""
     distances = np.abs(deviations)
     if not distances.any():
         return 0.0
     with np.errstate(over="ignore"):
-        mad = (np.median(distances) or np.median(distances[distances > 0])) / _NORMAL_MAD
+        typical = np.median(distances)
+        if typical == 0:
+            typical = np.median(distances[distances > 0])
+        mad = typical / _NORMAL_MAD
         if np.isinf(mad):
             return np.inf
         clipped = np.clip(deviations / mad, -_CLIP_IN_MADS, _CLIP_IN_MADS)
     lower, upper = np.quantile(clipped, [0.25, 0.75])
-    from_iqr = (upper - lower) / _NORMAL_IQR or np.inf
+    from_iqr = (upper - lower) / _NORMAL_IQR if upper > lower else np.inf
     return float(mad * min(clipped.std(ddof=1), from_iqr, _MAX_SPREAD_IN_MADS))
 
 
-def rounding_step(standardised: np.ndarray) -> float:
+def rounding_step(standardised: Array) -> float:
     """Return the typical gap from a tied value to its nearest neighbour; zero if ties are few."""
     gaps = []
     for probe in np.quantile(standardised, _TIE_PROBES, method="nearest"):

@@ -1,15 +1,16 @@
 """The maximum D-a-posteriori estimate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.util import get_random_generator
+from pymc.util import RandomState, get_random_generator
 
 from pymc_disparity._graph import Array
 from pymc_disparity.modes.optimiser import maximise
 from pymc_disparity.modes.search import Mode, ModeSearch
 from pymc_disparity.posterior.lookup import robust_model
+from pymc_disparity.posterior.progress import progress
 from pymc_disparity.terms.settle import settled
 
 # Leaves a mode within about a thousandth of a standard deviation.
@@ -35,7 +36,8 @@ def find_mdap(
     *,
     prior: bool = True,
     subsets: int | None = None,
-    random_seed: Any = 0,
+    random_seed: RandomState = 0,
+    progressbar: bool = True,
 ) -> Mdap:
     """Find the modes of a D-posterior, by climbing from many starts.
 
@@ -54,6 +56,8 @@ def find_mdap(
         How many random subsets to fit; by default 15 to 60, rising with the number of parameters.
     random_seed : int or numpy.random.Generator
         Seeds the subsets.
+    progressbar : bool, default True
+        Whether a long search shows a progress bar.
 
     Returns
     -------
@@ -85,7 +89,8 @@ def find_mdap(
             "a model with random effects has no minimum disparity estimate, because their "
             "distribution is a prior; leave prior=True"
         )
-    search.run(get_random_generator(random_seed), subsets)
+    with progress("Searching for modes", progressbar):
+        search.run(get_random_generator(random_seed), subsets)
     if not search.modes:
         raise ValueError(
             "the log density or its gradient is not finite at any starting point; look for the "
@@ -93,7 +98,7 @@ def find_mdap(
         )
     masses = np.exp([mode.log_mass - search.modes[0].log_mass for mode in search.modes])
     modes = [
-        _mode(search, mode, float(mass / masses.sum()))
+        _summary(search, mode, float(mass / masses.sum()))
         for mode, mass in zip(search.modes, masses, strict=True)
     ]
     if not prior:
@@ -103,7 +108,7 @@ def find_mdap(
     return result
 
 
-def _mode(search: ModeSearch, mode: Mode, share: float) -> ModeSummary:
+def _summary(search: ModeSearch, mode: Mode, share: float) -> ModeSummary:
     vector, height, metric = mode.optimum
     if not search.hierarchical:
         with np.errstate(all="ignore"):

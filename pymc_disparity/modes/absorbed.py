@@ -5,7 +5,7 @@ a mean-field bound pays for that dependence unless the noise pins each effect to
 prefers a noise of zero, which the posterior does not.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -27,10 +27,12 @@ from pymc_disparity.terms.term import has_free_scale, terms_of
 _ABSORBED = 0.75
 
 
-def absorbs_rows(parameters: Parameters, points: Sequence[Array]) -> bool:
+def absorbs_rows(parameters: Parameters, points: Array) -> bool:
     """Return whether the effects pass through a free noise's data, given points around a mode."""
     model = parameters.model
-    for law, values in _observed(model) if parameters.effects.size else ():
+    if not parameters.effects.size:
+        return False
+    for law, values in _observed(model):
         own = np.intersect1d(parameters.coordinates(parents(model, [law.dist])), parameters.effects)
         many = 2 * own.size >= shape_of(model, values)[0]
         if many and law.family.has_tails and not law.discrete and has_free_scale(model, law):

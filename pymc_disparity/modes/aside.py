@@ -4,9 +4,9 @@ The rows that are far at the best mode leave their terms, the mode is found agai
 are judged afresh, until the set stands.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from pymc_disparity.terms.gross import GROSS, can_set_aside, gross_rows, remoten
 from pymc_disparity.terms.narrow import hidden_errors
 
 MOST_ROUNDS = 10
+
+Fit = TypeVar("Fit")
 
 
 class Cleaned(NamedTuple):
@@ -32,63 +34,97 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
 
     A row stays if a rival mode keeps it, or one at the vectors that the user has ``chosen``.
     """
-    history = [Cleaned({}, declared)]
     hidden = {} if chosen else hidden_at_best(declared)
-    # A narrow fit that stands by itself settles any doubt between the modes.
-    rivals = [] if hidden else [*declared.rivals(), *chosen]
-    if not hidden and _is_in_doubt(declared):
-        return history[0]
+    if hidden:
+        rivals = []  # a narrow fit that stands by itself settles any doubt between the modes
+    elif _is_in_doubt(declared):
+        return Cleaned({}, declared)
+    else:
+        rivals = [*declared.rivals(), *chosen]
     doubtful = _kept_at(declared, rivals)
+
+    def judge(search: ModeSearch, rare_only: bool = True) -> Aside:
+        gross = _gross_at(declared, search.modes[0].optimum.vector, rare_only)
+        certain = {name: np.setdiff1d(rows, doubtful[name]) for name, rows in gross.items()}
+        return {name: rows for name, rows in certain.items() if rows.size}
+
+    first = {**judge(declared, rare_only=False), **hidden}
+    refit = partial(_search_without, declared, rivals)
+    return Cleaned(*until_it_stands(declared, first, refit, judge))
+
+
+def until_it_stands(
+    fit: Fit,
+    aside: Aside,
+    refit: Callable[[Fit, Aside], Fit | None],
+    judge: Callable[[Fit], Aside],
+) -> tuple[Aside, Fit]:
+    """Refit without what is set aside and judge all rows afresh, until a set comes round again.
+
+    ``fit`` is that of all the rows, and ``aside`` the first set. ``refit`` is given the last fit to
+    start from, and returns None if it fails. A cycle ends at its smallest set.
+    """
+    history: list[tuple[Aside, Fit]] = [({}, fit)]
     for _ in range(MOST_ROUNDS):
-        last, first = history[-1], len(history) == 1
-        gross = _judged(declared, last.search.modes[0].optimum.vector, rare_only=not first)
-        gross = {name: np.setdiff1d(rows, doubtful[name]) for name, rows in gross.items()}
-        aside = {name: rows for name, rows in gross.items() if rows.size}
-        if first:
-            aside |= hidden
-        repeats = [i for i, earlier in enumerate(history) if _same(earlier.aside, aside)]
-        if repeats:
-            return min(history[repeats[0] :], key=lambda cleaned: count_of(cleaned.aside))
-        try:
-            search = ModeSearch(model_without(declared.parameters.model, aside))
-        except ValueError:  # the other rows make no term
-            return last
-        starts = [last.search.modes[0].optimum]
-        if first:
-            # Without the errors, a fit that keeps the good rows' whole tail may be the better one.
-            starts.append(declared.ordinary_without(aside))
-        for start in starts:
-            search.add_mode(start.vector, start.metric)
-        for vector in rivals[: search.most_rivals]:
-            search.add_mode(vector, starts[0].metric)
-        if not search.modes:
-            return last
-        history.append(Cleaned(aside, search))
+        for start, (earlier, _) in enumerate(history):
+            if _same(earlier, aside):
+                return min(history[start:], key=lambda entry: count_of(entry[0]))
+        refitted = refit(history[-1][1], aside)
+        if refitted is None:
+            break
+        history.append((aside, refitted))
+        aside = judge(refitted)
     return history[-1]
+
+
+def _search_without(
+    declared: ModeSearch, rivals: Sequence[Array], last: ModeSearch, aside: Aside
+) -> ModeSearch | None:
+    """Return the modes of the model without these rows, from the last round's and the rivals'."""
+    try:
+        search = ModeSearch(model_without(declared.parameters.model, aside))
+    except ValueError:  # the other rows make no term
+        return None
+    best = last.modes[0].optimum
+    search.add_mode(best.vector, best.metric)
+    if last is declared:
+        # Without the errors, a fit that keeps the good rows' whole tail may be the better one.
+        ordinary = declared.ordinary_without(aside)
+        search.add_mode(ordinary.vector, ordinary.metric)
+    for vector in rivals[: search.most_rivals]:
+        search.add_mode(vector, best.metric)
+    return search if search.modes else None
 
 
 @np.errstate(all="ignore")
 def hidden_at_best(search: ModeSearch) -> Aside:
     """Return the errors of each term that the best mode has taken into its tail."""
-    model, hidden = search.parameters.model, {}
-    for index, residuals in enumerate(search.residuals(search.modes[0].optimum.vector)):
+    model, best, hidden = search.parameters.model, search.modes[0], {}
+    # It takes several refits, and the check after sampling asks again.
+    if search.hidden is not None and search.hidden[0] is best:
+        return search.hidden[1]
+    for index, residuals in enumerate(search.residuals(best.optimum.vector)):
         term = search.terms[index]
         rows = hidden_errors(model, term, residuals, partial(_refitted, search, index))
         if rows.size:
             hidden[term.name] = rows
+    search.hidden = best, hidden
     return hidden
 
 
 def _refitted(search: ModeSearch, index: int, rows: Array) -> Array:
+    """Return a term's residuals at the ordinary fit without some of its rows."""
     vector = search.ordinary_without({search.terms[index].name: rows}).vector
     return search.residuals(vector)[index]
 
 
 def _is_in_doubt(declared: ModeSearch) -> bool:
-    if not (rivals := declared.rivals()):
+    """Return whether a rival mode finds so many more errors that the best may be too wide."""
+    rivals = declared.rivals()
+    if not rivals:
         return False
     vectors = [declared.modes[0].optimum.vector, *rivals]
-    best, *others = (count_of(_judged(declared, vector, rare_only=True)) for vector in vectors)
+    best, *others = (count_of(_gross_at(declared, vector, rare_only=True)) for vector in vectors)
     return may_be_wide(best, others)
 
 
@@ -101,7 +137,7 @@ def _same(one: Aside, other: Aside) -> bool:
     return one.keys() == other.keys() and all(np.array_equal(one[k], other[k]) for k in one)
 
 
-def _judged(declared: ModeSearch, vector: Array, rare_only: bool) -> Aside:
+def _gross_at(declared: ModeSearch, vector: Array, rare_only: bool) -> Aside:
     """Return the gross rows of each term at a mode, given as a lengthened vector."""
     centre, model = declared.residuals(vector), declared.parameters.model
     around = []
@@ -127,7 +163,7 @@ def may_be_wide(errors: int, of_rivals: Sequence[int]) -> bool:
 
 
 def _kept_at(declared: ModeSearch, vectors: Sequence[Array]) -> dict[str, Array]:
-    """Return the rows of each term that are not far at one or more of these vectors."""
+    """Return the rows of each term that are not gross at one or more of these vectors."""
     kept: dict[str, Array] = {term.name: np.zeros(0, dtype=np.int64) for term in declared.terms}
     for vector in vectors:
         for term, (scores, spreads) in zip(declared.terms, declared.residuals(vector), strict=True):

@@ -1,8 +1,8 @@
 """What the search maximises: the D-posterior, and the ordinary likelihood of subsets of rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat.dims import lowered
-from pymc_disparity._graph import Array, Evaluator, evaluate, plain
+from pymc_disparity._graph import Array, Evaluator, evaluate, gradients, plain
 from pymc_disparity.families.support import LARGEST_VALUE
 from pymc_disparity.forms.pilot import plausible
 from pymc_disparity.inputs.probe import parents
@@ -24,34 +24,57 @@ from pymc_disparity.terms import Term, is_term
 REMOTE = 10.0
 
 
-def with_gradient(
-    parameters: Parameters, inputs: Sequence[Any], outputs: Sequence[Any]
-) -> Callable[..., tuple[Any, ...]]:
-    """Return a function of the vector and ``inputs``: the first output, its gradient, the rest."""
-    height, *others = parameters.express(outputs)
-    height = rewrite_pregrad(lowered(height))
-    slopes = pt.grad(height, parameters.inputs, disconnected_inputs="ignore")
-    evaluator = Evaluator([*parameters.inputs, *inputs], [height, *slopes, *others])
+class Evaluation(NamedTuple):
+    """A log density and its gradient at a vector, and anything else that was computed with them."""
 
-    def evaluate(vector: Array, *arguments: Array) -> tuple[Any, ...]:
-        height, *rest = evaluator(*parameters.split(vector), *arguments)
-        gradient = np.concatenate([slope.ravel() for slope in rest[: len(slopes)]])
+    height: float
+    gradient: Array
+    others: list[Array]
+
+
+class WithGradient:
+    """A log density as a function of the vector and of other ``inputs``.
+
+    Its height is −inf wherever it or its gradient is not finite.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        inputs: Sequence[TensorVariable],
+        height: TensorVariable,
+        others: Sequence[TensorVariable] = (),
+    ) -> None:
+        height, *others = parameters.express([height, *others])
+        height = rewrite_pregrad(lowered(height))
+        slopes = gradients(height, parameters.inputs)
+        self._parameters = parameters
+        self._evaluator = Evaluator([*parameters.inputs, *inputs], [height, *slopes, *others])
+
+    def __call__(self, vector: Array, *arguments: Array) -> Evaluation:
+        """Evaluate it, with a value for each of the other inputs."""
+        height, *rest = self._evaluator(*self._parameters.split(vector), *arguments)
+        count = len(self._parameters.inputs)
+        gradient = np.concatenate([slope.ravel() for slope in rest[:count]])
         if np.isfinite(height) and np.isfinite(gradient).all():
-            return float(height), gradient, *rest[len(slopes) :]
+            return Evaluation(float(height), gradient, rest[count:])
         # PyTensor's rewrites keep 0 × ∞ out of the branch that a switch discards.
-        if np.isfinite(height) and evaluator.stabilise():
-            return evaluate(vector, *arguments)
-        return -np.inf, np.zeros_like(vector), *rest[len(slopes) :]
-
-    return evaluate
+        if np.isfinite(height) and self._evaluator.stabilise():
+            return self(vector, *arguments)
+        return Evaluation(-np.inf, np.zeros_like(vector), rest[count:])
 
 
-def log_posterior(parameters: Parameters, prior: bool) -> Callable[..., Any]:
+def log_posterior(parameters: Parameters, prior: bool) -> WithGradient:
     """Return the log density, a function of the vector and of the weight of the Jacobian."""
     model, weight = parameters.model, pt.scalar("weight", dtype="float64")
-    factors = [*(model.free_RVs if prior else ()), *model.observed_RVs, *model.potentials]
-    height = model.logp(factors, jacobian=False) + weight * log_jacobian(model)
-    return with_gradient(parameters, [weight], [height])
+    height = model.logp(_factors(model, prior), jacobian=False) + weight * log_jacobian(model)
+    return WithGradient(parameters, [weight], height)
+
+
+def _factors(model: pm.Model, prior: bool) -> list[TensorVariable]:
+    """Return the variables whose densities make up the posterior, or only its likelihood."""
+    likelihood = [*model.observed_RVs, *model.potentials]
+    return [*model.free_RVs, *likelihood] if prior else likelihood
 
 
 def log_jacobian(model: pm.Model) -> TensorVariable:
@@ -93,7 +116,10 @@ class TermRows(NamedTuple):
 
     def near(self, limit: float = REMOTE) -> "TermRows":
         """Return it without the rows whose covariates may be codes, such as −999."""
-        kept = self.remoteness <= limit
+        return self.keeping(self.remoteness <= limit)
+
+    def keeping(self, kept: Array) -> "TermRows":
+        """Return it with only the flagged rows."""
         return self._replace(
             positions=self.positions[kept],
             plausible=self.plausible[kept],
@@ -119,14 +145,14 @@ def rows_of(parameters: Parameters, term: Term) -> TermRows:
 
 
 class SubsetLikelihood:
-    """One function that serves every fit to a subset."""
+    """The ordinary log posterior of any weighted rows: one graph serves every fit to a subset."""
 
     def __init__(self, parameters: Parameters, terms: Sequence[Term], prior: bool) -> None:
         model = parameters.model
-        factors = [*(model.free_RVs if prior else ()), *model.observed_RVs, *model.potentials]
-        factors = [factor for factor in factors if not is_term(factor)]
+        factors = [factor for factor in _factors(model, prior) if not is_term(factor)]
         height = model.logp(factors, jacobian=False) if factors else pt.zeros(())
-        height += log_jacobian(model) if prior else 0.0
+        if prior:
+            height += log_jacobian(model)
         inputs, pointwise = [], []
         for term in terms:
             positions, weights = pt.vector(dtype="int64"), pt.vector(dtype="float64")
@@ -139,7 +165,7 @@ class SubsetLikelihood:
             height = sum(layout.rest(term.usable, term.data, not term.latent), height)
             inputs += [positions, weights]
             pointwise.append(logp)
-        self._evaluate = with_gradient(parameters, inputs, [height, *pointwise])
+        self._evaluate = WithGradient(parameters, inputs, height, pointwise)
 
     def on(self, subsets: Sequence[Rows]) -> Objective:
         """Return the weighted log density of these rows, one set to a term."""
@@ -149,5 +175,5 @@ class SubsetLikelihood:
     def pointwise(self, vector: Array, positions: Sequence[Array]) -> list[Array]:
         """Return the ordinary log density of each of these rows."""
         arguments = [array for own in positions for array in (own, np.ones(own.size))]
-        outputs = self._evaluate(vector, *arguments)[2:]
+        outputs = self._evaluate(vector, *arguments).others
         return [np.where(np.isnan(logp), -np.inf, logp) for logp in outputs]

@@ -112,7 +112,9 @@ def maximise(
 ) -> Optimum:
     """Climb until a leg gains under ``tolerance`` nats, or reaches a place that is ``known``."""
     optimum = Optimum(start, objective(start)[0], metric)
-    for _ in range(legs if np.isfinite(optimum.height) else 0):
+    if not np.isfinite(optimum.height):
+        return optimum
+    for _ in range(legs):
         metric = estimate_metric(objective, optimum.vector, optimum.metric)
         before = optimum.height
         optimum = lbfgs(objective, optimum.vector, metric, _STEPS_IN_LEG, np.sqrt(tolerance) / 10)
@@ -159,8 +161,10 @@ def estimate_metric(objective: Objective, vector: Array, metric: Metric) -> Metr
 
 
 def _rescaling(curvatures: Array) -> Array:
+    """Return the factors on the scales that would make these curvatures 1."""
     return np.clip(abs(curvatures), _LARGEST_CHANGE**-2, _LARGEST_CHANGE**2) ** -0.5
 
 
 def _is_large(factors: Array) -> bool:
+    """Return whether a scale has changed so much that it should be measured again."""
     return bool(np.any(abs(np.log10(factors)) > 1.5))

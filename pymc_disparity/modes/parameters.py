@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.scalar import Identity, Mul, TrueDiv
 from pytensor.tensor.math import Dot
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
+from pymc_disparity._graph import Array, Evaluator, like, op_of, plain, substitute
 from pymc_disparity.inputs.probe import parents
 from pymc_disparity.terms import is_term, terms_of
 
@@ -70,7 +70,7 @@ class Parameters:
         own = [self.positions[rv] for rv in self.positions if rv in variables]
         return np.concatenate([np.zeros(0, dtype=np.int64), *own])
 
-    def express(self, graphs: Sequence[Any]) -> list[TensorVariable]:
+    def express(self, graphs: Sequence[Variable]) -> list[TensorVariable]:
         """Return graphs in the model's variables, or in their values, as graphs in ``inputs``."""
         return substitute(self.model.replace_rvs_by_values(graphs), self._pieces)
 
@@ -82,7 +82,7 @@ class Parameters:
     def point(self, vector: Array) -> dict[str, Array]:
         """Return the continuous free variables, on their own scales."""
         values = self._constrain(*self.split(vector))
-        return dict(zip((rv.name for rv in self.positions), values, strict=True))
+        return dict(zip((str(rv.name) for rv in self.positions), values, strict=True))
 
     def everything(self, vector: Array) -> dict[str, Array]:
         """Return what ``pm.find_MAP`` does: transformed values and deterministics too."""
@@ -132,8 +132,8 @@ def is_centred(model: pm.Model, variable: TensorVariable) -> bool:
     return any(rv in model.free_RVs for rv in parents(model, inputs))
 
 
-def _is_product(variable: TensorVariable) -> bool:
-    op = variable.owner and variable.owner.op
+def _is_product(variable: Variable) -> bool:
+    op = op_of(variable)
     core = getattr(op, "scalar_op", getattr(op, "core_op", op))
     return isinstance(core, Mul | TrueDiv | Dot)
 
@@ -159,8 +159,8 @@ def _is_scale(model: pm.Model, variable: TensorVariable) -> bool:
     return transform is not None and transform.name not in ("zerosum", "ordered")
 
 
-def _is_exponentiated(product: TensorVariable, variable: TensorVariable) -> bool:
+def _is_exponentiated(product: Variable, variable: TensorVariable) -> bool:
     return any(
-        v.owner and v.owner.op == pt.exp and variable in ancestors([v])
+        op_of(v) == pt.exp and variable in ancestors([v])
         for v in ancestors([product], blockers=[variable])
     )

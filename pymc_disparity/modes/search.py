@@ -1,5 +1,6 @@
 """The modes of a D-posterior, found by climbing from many starts."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +10,9 @@ import pymc as pm
 from pytensor.gradient import NullTypeGradError
 from scipy import optimize, special
 
+from pymc_disparity._compat.sampling import has_own_step
 from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity._warnings import warn
-from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.modes.absorbed import absorbs_rows
 from pymc_disparity.modes.levels import levels_with_discards
 from pymc_disparity.modes.mean_field import MeanField
@@ -19,7 +20,7 @@ from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows, lo
 from pymc_disparity.modes.optimiser import Metric, Optimum, estimate_metric, maximise
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.starts import Starts
-from pymc_disparity.ops.residual.grid import OUTSIDE
+from pymc_disparity.scoring.compression import OUTSIDE
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.aside import Aside
 from pymc_disparity.terms.gross import residuals_of
@@ -31,13 +32,18 @@ _GAIN, _HIERARCHICAL_GAIN = 1e-2, 0.2
 _SAME_PLACE, _SHALLOW = 1.0, 0.1
 # The volume of a mode takes one gradient to a coordinate, up to this many.
 _LARGEST_HESSIAN = 200
-# The search ends early if each term has so many rows, and this share of them lie within so many
-# sds, and their Kolmogorov distance from the model is below either bound (the second over √n).
-_FEWEST_ROWS, _BULK, _FAR, _CLOSE, _CLOSE_BY_CHANCE = 150, 0.8, 4.0, 0.03, 1.1
+# A fit discards the rows that lie over so many sds out.
+_DISCARDED = 4.0
+# The search ends early if each term has so many rows and keeps this share of them,
+_FEWEST_ROWS, _BULK = 150, 0.8
+# and their Kolmogorov distance from the model is below either bound (the second over √n).
+_CLOSE, _CLOSE_BY_CHANCE = 0.03, 1.1
 # A mode with e⁻³ of the mass, 5%, would move the end of a 95% interval.
 RIVAL_NATS = 3.0
 # Mending one level can show that another is lost.
 _MENDINGS = 4
+# The share of rows that count as central among the covariates.
+_CENTRAL_SHARE = 0.7
 
 
 class Mode(NamedTuple):
@@ -60,6 +66,8 @@ class ModeSearch:
         self.mean_field = MeanField(self.size, self.parameters.effects)
         self.modes: list[Mode] = []
         self.terms = terms_of(model)
+        # What `hidden_at_best` found last, and at which mode.
+        self.hidden: tuple[Mode, Aside] | None = None
         self._alternatives: list[Array] = []
         self._log_posterior = log_posterior(self.parameters, prior)
         self._objective = self.mean_field(self.height)
@@ -71,48 +79,61 @@ class ModeSearch:
 
     def height(self, vector: Array) -> tuple[float, Array]:
         """Return the log density that a sampler sees, and its gradient."""
-        return self._log_posterior(vector, np.array(float(self.prior)))
+        return self._log_posterior(vector, np.array(float(self.prior)))[:2]
 
     def natural_height(self, vector: Array) -> tuple[float, Array]:
         """Return the log density on the variables' own scales, with no Jacobian."""
-        return self._log_posterior(vector, np.array(0.0))
+        return self._log_posterior(vector, np.array(0.0))[:2]
 
     @np.errstate(all="ignore")
     def run(self, rng: np.random.Generator, subsets: int | None = None) -> None:
-        """Climb from the ordinary fit and from the best trimmed ones, and mend lost levels.
+        """Climb from every kind of start, and mend lost levels.
 
-        One remote covariate would spoil every fit's metric, so such rows are left out at first.
+        The manual's ablation shows what each stage is for. ``subsets`` fixes the number of random
+        subsets, and rules out an early end.
         """
+        # One remote covariate would spoil every fit's metric, so such rows are left out at first.
         near = [source.near() for source in self.sources]
-        sizes = [source.positions.size for source in near]
-        enough = self._is_explained if subsets is None and min(sizes) >= _FEWEST_ROWS else None
-        starts = Starts(self.parameters, self.mean_field, self._likelihood, near)
-        for start in starts.candidates(self.height, subsets, rng, enough):
-            self.add_mode(start.vector, start.metric)
-        if enough is None or not enough():
-            start = starts.reweighted(self._scores_by_position)
-            self.add_mode(start.vector, start.metric)
-        if sizes != [source.positions.size for source in self.sources]:
-            starts = replace(starts, sources=self.sources)
-            done = enough is not None and enough()
-            for start in (
-                [starts.ordinary] if done else starts.candidates(self.height, subsets, rng)
-            ):
-                self.add_mode(start.vector, start.metric)
-        if any(is_binary(term.law) for term in self.terms):
-            # Trimming by density drops a rare label whole, and a flat fit has healthy scores. The
-            # wrong labels that matter lie far out among the covariates, so trim by those instead.
-            central = [own.near(np.quantile(own.remoteness, 0.7)) for own in self.sources]
-            start = replace(starts, sources=central).ordinary
-            self.add_mode(start.vector, start.metric)
-        chosen = any(
-            value is not None for value in self.parameters.model.rvs_to_initial_values.values()
-        )
-        if chosen or not self.modes:
+        starts = Starts(self.parameters, self.mean_field, self.likelihood, near)
+        fewest_rows = min(source.positions.size for source in near)
+        may_end_early = subsets is None and fewest_rows >= _FEWEST_ROWS
+        is_done = self._is_explained if may_end_early else None
+
+        self._climb_from(starts.candidates(self.height, subsets, rng, is_done))
+        if not (may_end_early and self._is_explained()):
+            self._climb_from_reweighted(starts)
+        if _count_rows(near) < _count_rows(self.sources):
+            everything = replace(starts, sources=self.sources)
+            if may_end_early and self._is_explained():
+                self._climb_from([everything.ordinary])
+            else:
+                self._climb_from(everything.candidates(self.height, subsets, rng))
+        if not all(term.form.scores_show_fit(term.law) for term in self.terms):
+            self._climb_from_central_rows(starts)
+        initial_values = self.parameters.model.rvs_to_initial_values.values()
+        if not self.modes or any(value is not None for value in initial_values):
             self.mode_above(self.parameters.start)
-        for _ in range(_MENDINGS if self.modes else 0):
-            if not self._mend_levels():
+        for _ in range(_MENDINGS):
+            if not self.modes or not self._mend_levels():
                 break
+
+    def _climb_from(self, starts: Iterable[Optimum]) -> None:
+        for start in starts:
+            self.add_mode(start.vector, start.metric)
+
+    def _climb_from_reweighted(self, starts: Starts) -> None:
+        self._climb_from([starts.reweighted(self._scores_by_position)])
+
+    def _climb_from_central_rows(self, starts: Starts) -> None:
+        """Climb from the ordinary fit to the rows that are central among the covariates.
+
+        Trimming by density drops a rare label whole, and a flat fit has healthy scores. The wrong
+        labels that matter lie far out among the covariates.
+        """
+        central = [
+            source.near(np.quantile(source.remoteness, _CENTRAL_SHARE)) for source in self.sources
+        ]
+        self._climb_from([replace(starts, sources=central).ordinary])
 
     def residuals(self, vector: Array) -> list[Array]:
         """Return each term's normal scores and distances in spreads, (2, values)."""
@@ -131,7 +152,7 @@ class ModeSearch:
         for term, source in zip(self.terms, self.sources, strict=True):
             kept = ~np.isin(source.positions, aside.get(term.name, [])) & source.plausible
             subsets.append(Rows(source.positions[kept], np.ones(np.count_nonzero(kept))))
-        starts = Starts(self.parameters, self.mean_field, self._likelihood, self.sources)
+        starts = Starts(self.parameters, self.mean_field, self.likelihood, self.sources)
         return starts.refit(self.modes[0].optimum, subsets)
 
     def _mend_levels(self) -> bool:
@@ -141,7 +162,7 @@ class ModeSearch:
         spreads = self.mean_field.shorten(metric).spreads
         height = before = self.height(vector[: self.size])[0]
         for index, (scores, _) in enumerate(self.residuals(vector)):
-            discarded = (abs(scores) > _FAR) & (abs(scores) != OUTSIDE)
+            discarded = (abs(scores) > _DISCARDED) & (abs(scores) != OUTSIDE)
             for level in levels_with_discards(
                 self.parameters, self.terms[index], vector[: self.size], spreads, discarded
             ):
@@ -183,7 +204,8 @@ class ModeSearch:
         return tables
 
     @cached_property
-    def _likelihood(self) -> SubsetLikelihood:
+    def likelihood(self) -> SubsetLikelihood:
+        """The ordinary log posterior of any subsets of the rows."""
         return SubsetLikelihood(self.parameters, self.terms, self.prior)
 
     @cached_property
@@ -196,7 +218,7 @@ class ModeSearch:
         if not self.modes:
             return False
         for scores, _ in self.residuals(self.modes[0].optimum.vector):
-            bulk = np.sort(special.ndtr(scores[abs(scores) < _FAR]))
+            bulk = np.sort(special.ndtr(scores[abs(scores) < _DISCARDED]))
             if bulk.size < _BULK * scores.size:
                 return False
             distance = abs(bulk - (np.arange(bulk.size) + 0.5) / bulk.size).max()
@@ -248,12 +270,14 @@ class ModeSearch:
         return found
 
     def _is_known(self, vector: Array) -> bool:
+        """Return whether a climb has come so near a mode already found that it can stop."""
         return self.parameters.core.size == self.size and any(
             mode.optimum.metric.distance(vector - mode.optimum.vector) < _SAME_PLACE / 2
             for mode in self.modes
         )
 
     def _joined(self, known: Optimum, new: Optimum) -> bool:
+        """Return whether two optima are close, or have no valley between them."""
         way = new.vector - known.vector
         if self.parameters.core.size and known.metric.distance(way) < _SAME_PLACE:
             return True
@@ -274,9 +298,13 @@ class ModeSearch:
         return float(np.linalg.slogdet(metric.root)[1] + np.log(rest).sum())
 
 
+def _count_rows(sources: Sequence[TermRows]) -> int:
+    return sum(source.positions.size for source in sources)
+
+
 def search_modes(model: pm.Model, rng: np.random.Generator) -> ModeSearch | None:
     """Return the search of the model, with at least one mode, or None if it gives no start."""
-    if not model.continuous_value_vars:
+    if not model.continuous_value_vars or has_own_step(model):
         return None
     try:
         search = ModeSearch(model)

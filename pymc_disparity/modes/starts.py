@@ -23,7 +23,7 @@ from pymc_disparity.modes.optimiser import (
     maximise,
 )
 from pymc_disparity.modes.parameters import Parameters
-from pymc_disparity.ops.residual.grid import OUTSIDE
+from pymc_disparity.scoring.compression import OUTSIDE
 
 # Subsets are drawn until, with this share of outliers, all are spoilt with this probability.
 _CONTAMINATION, _RISK = 0.4, 1e-3
@@ -74,7 +74,7 @@ class Starts:
         ordinary = self.ordinary
         pools = [rng.permutation(source.positions)[:_POOL] for source in self.sources]
         if core.size < size:
-            yield self._release(self._release(ordinary, _LATENT_SHARE), _SHARES[0])
+            yield self._refit_to_best(self._refit_to_best(ordinary, _LATENT_SHARE), _SHARES[0])
         trimmed = self._trimmed(ordinary, pools, subsets, rng) if core.size else iter(())
         fits = [(posterior(fit.vector)[0], fit) for fit in islice(trimmed, _FIRST_FITS)]
         chosen: list[Array] = []
@@ -108,7 +108,9 @@ class Starts:
             chosen.append(kept)
             vector = np.concatenate([fit.vector, ordinary.vector[size:]])
             start = Optimum(vector, fit.height, ordinary.metric)
-            yield self._release(start, _SHARES[0]) if self.parameters.core.size < size else start
+            if self.parameters.core.size < size:
+                start = self._refit_to_best(start, _SHARES[0])
+            yield start
 
     @cached_property
     def ordinary(self) -> Optimum:
@@ -118,9 +120,10 @@ class Starts:
         for source, logp in zip(self.sources, logps, strict=True):
             usable = np.isfinite(logp) & source.plausible
             positions = source.positions[usable]
-            stride = (
-                1 if self.parameters.core.size < start.size else max(positions.size // _POOL, 1)
-            )
+            # A sample of the rows will do, unless some coordinates depend on few of them.
+            stride = 1
+            if self.parameters.core.size == start.size:
+                stride = max(positions.size // _POOL, 1)
             # A fixed stride could beat against a periodic design.
             positions = np.random.default_rng(0).permutation(positions)[::stride]
             subsets.append(Rows(positions, np.full(positions.size, float(stride))))
@@ -210,7 +213,7 @@ class Starts:
             best.append(np.sort(pool[np.argsort(-logp, kind="stable")[:count]]))
         return best
 
-    def _release(self, start: Optimum, share: float) -> Optimum:
+    def _refit_to_best(self, start: Optimum, share: float) -> Optimum:
         """Refit every coordinate, effects included, to the best of all the rows."""
         everything = [source.positions for source in self.sources]
         best = self._best(start.vector[: self.parameters.start.size], everything, share)
@@ -224,5 +227,6 @@ class Starts:
 
 
 def _subset_count(rows: int) -> int:
+    """Return how many subsets of so many rows to draw, for one to be free of outliers."""
     needed = np.log(_RISK) / np.log1p(-((1 - _CONTAMINATION) ** rows))
     return int(np.clip(needed, _FEWEST_SUBSETS, _MOST_SUBSETS))

@@ -1,37 +1,30 @@
 """Ops whose work is done by one Numba routine, and under JAX by their plain graph."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode, optdb
 from pytensor.gradient import DisconnectedType, grad
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import OutputStorageType
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity._compat.ops import PortableOp
+from pymc_disparity._compat.ops import PortableOp, Shape
 from pymc_disparity.ops.linking import register_with_numba
 
-
-def pull_back(
-    graph: Callable[..., Any], inputs: Sequence[Any], cotangent: Any, count: int
-) -> list[Any]:
-    """Return the cotangents of the first ``count`` inputs of a plain graph with one output.
-
-    The graph is built on fresh variables, so the derivatives are partial even if one input is a
-    function of another.
-    """
-    fresh = [variable.type() for variable in inputs]
-    cotangents = grad(None, fresh[:count], known_grads={graph(*fresh): cotangent})
-    return graph_replace(cotangents, dict(zip(fresh, inputs, strict=True)), strict=False)
+if TYPE_CHECKING:
+    import jax
 
 
-def is_connected(cotangent: Any) -> bool:
+def is_connected(cotangent: Variable) -> bool:
     """Say whether the cost depends on the output that this cotangent belongs to."""
     return not isinstance(cotangent.type, DisconnectedType)
 
@@ -47,18 +40,25 @@ class NumbaOp(PortableOp):
     and writes only to inputs that the Op's ``destroy_map`` names.
     """
 
-    routine: ClassVar[Any]
+    __props__: tuple[str, ...]
+    routine: ClassVar[Any]  # a Dispatcher, which mypy would take for a method
+
+    def apply_to(self, *inputs: TensorVariable) -> list[TensorVariable]:
+        """Apply the Op, and return its outputs as a list however many there are."""
+        return cast(list[TensorVariable], self(*inputs, return_list=True))
 
     @property
     def settings(self) -> tuple[bool | int | float, ...]:
         """The routine's trailing arguments: by default, the values of ``__props__``."""
-        return tuple(getattr(self, name) for name in self.__props__)  # type: ignore[attr-defined]
+        return tuple(getattr(self, name) for name in self.__props__)
 
-    def jax(self, *inputs: Any) -> Any:
+    def jax(self, *inputs: jax.Array) -> jax.Array | Sequence[jax.Array]:
         """Compute the outputs with JAX (imported in the body), in a form it can differentiate."""
         raise NotImplementedError(f"{self} has no JAX version.")
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: OutputStorageType
+    ) -> None:
         """Call the routine from the Python and C back ends."""
         arguments = [np.ascontiguousarray(x) if x.ndim else x[()] for x in inputs]
         results = self.routine(*arguments, *self.settings)
@@ -69,10 +69,10 @@ class NumbaOp(PortableOp):
 
     # A compiled function is linked again when it is unpickled, but not rewritten, so a spawned
     # process would never register the JAX dispatch by itself.
-    def __getstate__(self) -> tuple[dict[str, Any], bool]:
+    def __getstate__(self) -> tuple[dict[str, object], bool]:
         return self.__dict__, _register_jax.cache_info().currsize > 0
 
-    def __setstate__(self, state: tuple[dict[str, Any], bool]) -> None:
+    def __setstate__(self, state: tuple[dict[str, object], bool]) -> None:
         attributes, uses_jax = state
         self.__dict__.update(attributes)
         if uses_jax:
@@ -81,6 +81,7 @@ class NumbaOp(PortableOp):
 
 @cache
 def _register_jax() -> None:
+    """Tell PyTensor's JAX back end how to run these Ops."""
     from pytensor.link.jax.dispatch import jax_funcify
 
     jax_funcify.register(NumbaOp)(lambda op, **kwargs: op.jax)
@@ -111,12 +112,13 @@ def as_matrix(x: TensorLike, name: str) -> TensorVariable:
 class FusedOp(NumbaOp):
     """One node in place of the dozens of `plain`, each of which Numba would compile apart.
 
-    Only the first ``moving`` inputs have derivatives.
+    Only the first ``moving`` inputs have derivatives. A *cotangent* is the gradient of the final
+    cost in a variable, and a *vjp* maps the outputs' cotangents to the inputs'.
     """
 
     moving: int
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the outputs as a graph of PyTensor's own Ops."""
         raise NotImplementedError
 
@@ -124,26 +126,43 @@ class FusedOp(NumbaOp):
         """Connect the moving inputs to every output."""
         return [[i < self.moving] * len(node.outputs) for i in range(len(node.inputs))]
 
-    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+    def vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> Sequence[Variable]:
         """Differentiate the first output by `first_vjp`, and any other by the plain graph."""
-        terms = [
-            self.first_vjp(inputs, outputs, cotangent)
-            if position == 0
-            else self._plain_vjp(position, inputs, cotangent)
-            for position, cotangent in enumerate(cotangents)
-            if is_connected(cotangent)
-        ]
+        terms = []
+        if is_connected(cotangents[0]):
+            terms.append(self.first_vjp(inputs, outputs, cotangents[0]))
+        for position, cotangent in enumerate(cotangents[1:], start=1):
+            if is_connected(cotangent):
+                terms.append(self._plain_vjp(position, inputs, cotangent))
         fixed = [DisconnectedType()() for _ in inputs[self.moving :]]
         return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)] + fixed
 
-    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+    def first_vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangent: TensorVariable,
+    ) -> Sequence[TensorVariable]:
         """Return the moving inputs' cotangents, given that of the first output."""
         return self._plain_vjp(0, inputs, cotangent)
 
-    def _plain_vjp(self, position: int, inputs: Sequence[Any], cotangent: Any) -> Any:
-        return pull_back(lambda *x: self.plain(*x)[position], inputs, cotangent, self.moving)
+    def _plain_vjp(
+        self, position: int, inputs: Sequence[TensorVariable], cotangent: TensorVariable
+    ) -> Sequence[TensorVariable]:
+        """Return the moving inputs' cotangents, given that of one output of the plain graph."""
+        # On fresh variables, the derivatives are partial even if one input depends on another.
+        fresh = [variable.type() for variable in inputs]
+        known: dict[Variable, Variable] = {self.plain(*fresh)[position]: cotangent}
+        cotangents = cast(list[Variable], grad(None, fresh[: self.moving], known_grads=known))
+        replaced = graph_replace(cotangents, dict(zip(fresh, inputs, strict=True)), strict=False)
+        return cast(list[TensorVariable], replaced)
 
-    def jax(self, *inputs: Any) -> Any:
+    def jax(self, *inputs: jax.Array) -> jax.Array | Sequence[jax.Array]:
         """Compute the outputs by the plain graph, at the shapes being traced."""
         outputs = _jaxified(self, tuple((str(x.dtype), x.shape) for x in inputs))(*inputs)
         return outputs if len(outputs) > 1 else outputs[0]
@@ -154,17 +173,20 @@ class CotangentOp(FusedOp):
 
     moving = 2
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Give the output the type of the first input."""
         return Apply(self, inputs, [inputs[0].type()])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return the shape of the first input."""
         return [input_shapes[0]]
 
 
 @lru_cache(maxsize=32)
-def _jaxified(op: FusedOp, types: tuple[tuple[str, tuple[int, ...]], ...]) -> Any:
+def _jaxified(
+    op: FusedOp, types: tuple[tuple[str, tuple[int, ...]], ...]
+) -> Callable[..., Sequence[jax.Array]]:
+    """Return an Op's plain graph as a JAX function of inputs with these dtypes and shapes."""
     import jax
     from pytensor.link.jax.dispatch import jax_funcify
 

@@ -17,5 +17,8 @@ def negative_exponential(r: float) -> tuple[float, float]:
     missed = exp(-r)
     series = 1 - r / 2 * (1 - r / 3 * (1 - r / 4 * (1 - r / 5 * (1 - r / 6))))
     below = series if r < SMALL_RATIO else (1 - missed) / r
-    slope = 0.0 if r > SATURATED else missed * (r if r > 1 else 1.0)
-    return (1 - missed if r > 1 else below), slope
+    # Selections, and not branches, so that the callers' loops vectorise.
+    value = 1 - missed if r > 1 else below
+    p_in_units = r if r > 1 else 1.0
+    slope = 0.0 if r > SATURATED else missed * p_in_units
+    return value, slope

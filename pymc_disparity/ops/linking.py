@@ -6,66 +6,94 @@ its routines many times over. Called by a symbol instead, a routine is compiled 
 That leans on Numba's internals, so it is tried on a probe first; if it fails, calls are ordinary.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from functools import cache
 from hashlib import sha256
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as numba_back_end
 
 from pymc_disparity.ops.jit import routine, source_of
 
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
+    from pytensor.tensor import TensorType
 
-def register_with_numba(op_type: type) -> None:
+    from pymc_disparity.ops.base import NumbaOp
+
+
+def register_with_numba(op_type: type[NumbaOp]) -> None:
     """Let PyTensor's Numba back end call the routine of each Op of this type."""
-    if cached := getattr(numba_back_end, "register_funcify_and_cache_key", None):
-        cached(op_type)(_caller)
+    if hasattr(numba_back_end, "register_funcify_and_cache_key"):
+        numba_back_end.register_funcify_and_cache_key(op_type)(_caller_and_key)
     else:
-        numba_back_end.numba_funcify.register(op_type)(lambda *a, **k: _caller(*a, **k)[0])
+        numba_back_end.numba_funcify.register(op_type)(_caller)
 
 
-def _caller(op: Any, node: Apply, **kwargs: Any) -> tuple[Any, str | None]:
-    """Return a Numba function of the node's inputs, and the key under which it may be cached."""
+def _caller(op: NumbaOp, node: Apply, **unused: object) -> Dispatcher:
+    """Return a Numba function from the node's inputs to its outputs."""
+    return _caller_and_key(op, node)[0]
+
+
+def _caller_and_key(op: NumbaOp, node: Apply, **unused: object) -> tuple[Dispatcher, str | None]:
+    """Return that function, and the key under which it may be cached."""
+    types = [_numba_type(x.type) for x in node.inputs]
+    types += [numba.typeof(setting) for setting in op.settings]
+    linked = can_link()
+    source = _caller_source(node, linked)
+    if linked:
+        call = by_symbol(op.routine, types)
+        key = sha256(f"{_symbol(op.routine, types)}{op.settings}{source}".encode()).hexdigest()
+    else:
+        call, key = op.routine, None
+    scope = {"np": np, "routine": call, "settings": op.settings, "__name__": __name__}
+    exec(source, scope)
+    function = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(scope["call_routine"])
+    return function, key
+
+
+def _caller_source(node: Apply, linked: bool) -> str:
+    """Write the function out, since Numba needs a fixed number of arguments."""
     inputs = [f"x{i}" for i in range(len(node.inputs))]
     outputs = [f"y{i}" for i in range(len(node.outputs))]
     arguments = [
         f"np.ascontiguousarray({name})" if variable.type.ndim else f"np.asarray({name}).item()"
         for name, variable in zip(inputs, node.inputs, strict=True)
     ]
-    linked, packed = can_link(), f"({', '.join(arguments)},) + settings"
-    source = (
+    passed = f"({', '.join(arguments)},) + settings"
+    if not linked:
+        passed = f"*({passed})"
+    return (
         f"def call_routine({', '.join(inputs)}):\n"
-        f"    {', '.join(outputs)} = routine({packed if linked else f'*({packed})'})\n"
+        f"    {', '.join(outputs)} = routine({passed})\n"
         f"    return {', '.join(f'np.asarray({name})' for name in outputs)}\n"
     )
-    types = [_numba_type(x.type) for x in node.inputs] + list(map(numba.typeof, op.settings))
-    call = by_symbol(op.routine, types) if linked else op.routine
-    scope = {"np": np, "routine": call, "settings": op.settings, "__name__": __name__}
-    exec(source, scope)
-    function = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(scope["call_routine"])
-    if not linked:
-        return function, None
-    return function, sha256(
-        f"{_symbol(op.routine, types)}{op.settings}{source}".encode()
-    ).hexdigest()
 
 
-def _numba_type(tensor: Any) -> Any:
+def _numba_type(tensor: TensorType) -> numba.types.Type:
+    """Return the type in which a routine receives a tensor."""
     element = numba.from_dtype(np.dtype(tensor.dtype))
     return numba.types.Array(element, tensor.ndim, "C") if tensor.ndim else element
 
 
-def _symbol(function: Any, types: Sequence[Any]) -> str:
+def _symbol(function: Dispatcher, types: Sequence[numba.types.Type]) -> str:
     """Return a name that stands for this code and these types alone."""
-    identity = f"{function.__qualname__}{list(types)}{source_of(__name__)}"
+    identity = f"{function.py_func.__qualname__}{list(types)}{source_of(__name__)}"
     return f"pymc_disparity_{sha256(identity.encode()).hexdigest()}"
 
 
-def by_symbol(function: Any, argument_types: Sequence[Any]) -> Any:
+def by_symbol(
+    function: Dispatcher, argument_types: Sequence[numba.types.Type]
+) -> Callable[..., tuple]:
     """Compile a routine, and return a function for Numba code that calls it on a tuple.
 
     Cached callers look the symbol up as they are loaded, so this must have run first. Arrays must
@@ -83,7 +111,12 @@ def by_symbol(function: Any, argument_types: Sequence[Any]) -> Any:
     binding.add_symbol(symbol, address)
     result_type = compiled.signature.return_type
 
-    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        packed: Sequence[ir.Value],
+    ) -> ir.Value:
         values = cgutils.unpack_tuple(builder, packed[0])
         arguments = [
             value if isinstance(to, numba.types.Array) else context.cast(builder, value, has, to)

@@ -1,10 +1,19 @@
 """The axes to draw on. Matplotlib is imported only when a new figure is needed."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from pymc_disparity._graph import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# What a user passes as `ax`. None asks for a new figure.
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
 # More panels than this cannot be read in one figure.
 MOST_PANELS = 24
@@ -13,7 +22,7 @@ _PANEL_INCHES = (3.6, 2.8)
 _SINGLE_INCHES = (6.4, 3.6)
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -23,12 +32,12 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def one_axes(ax: Any) -> Any:
+def one_axes(ax: GivenAxes) -> "Axes":
     """Return the axes given, or those of a new figure."""
     return panels(ax, 1)[0]
 
 
-def panels(ax: Any, count: int, columns: int = _COLUMNS) -> Array:
+def panels(ax: GivenAxes, count: int, columns: int = _COLUMNS) -> Array:
     """Return a flat array of so many axes: those given, or those of a new figure."""
     if not count:
         raise ValueError("there is nothing to plot, as the variables are empty")
@@ -40,7 +49,7 @@ def panels(ax: Any, count: int, columns: int = _COLUMNS) -> Array:
             raise ValueError(f"ax holds {given.size} axes, but there are {count} panels to draw")
         return given[:count]
     columns = min(count, columns)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     size = np.multiply(_SINGLE_INCHES if columns == 1 else _PANEL_INCHES, (columns, rows))
     figure = _pyplot().figure(figsize=tuple(size), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])

@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_disparity._compat.results import Result
 from pymc_disparity._graph import Array
 from pymc_disparity.families.support import LARGEST_VALUE
-from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.kde.estimate import middle
 from pymc_disparity.kde.spread import robust_spread
 from pymc_disparity.plots.axes import one_axes
@@ -20,6 +20,9 @@ from pymc_disparity.posterior.lookup import declared_fit_of, one_term
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.term import Term
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _GRID_POINTS = 400
 # Values more spreads than this from the median would squeeze the fit into a line.
@@ -31,14 +34,14 @@ _BAND_SDS = 2.58
 
 
 def plot_density(
-    idata: Any,
+    idata: Result,
     model: pm.Model | None = None,
     *,
     var_name: str | None = None,
     position: int | None = None,
     num_samples: int = 40,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Plot a term's density estimate against posterior draws of the model's density.
 
     Both are shown as the term compares them: on the log or logit scale for a bounded family, as
@@ -82,12 +85,13 @@ def plot_density(
     ticks = _visible(term, points, points[members])
     x = form.axis.grid(ticks, _GRID_POINTS)
     estimates, models = _curves(draws, term, shares, x)
-    if gross.any() and is_binary(term.law) and form.partition is None:
-        # What a model expects of labels is a sum over its rows, so those set aside must not count.
+    if gross.any() and form.model_density_sums_rows:
+        # The rows that were set aside must not count in that sum.
         models = _curves(own, fitted, shares, x)[1]
     require_defined(term.name, models)
     # The model was fitted to the values kept, so it is their part of the estimate that sums to 1.
-    estimates /= (1 - gross[members].mean()) or 1.0
+    if not gross[members].all():
+        estimates /= 1 - gross[members].mean()
 
     ax = one_axes(ax)
     if form.axis.discrete:
@@ -105,7 +109,9 @@ def plot_density(
         _rug(ax, x, ticks[far], "C3", f"set aside ({gross[members].sum():,})")
     hidden = points[members].size - ticks.size
     label = form.axis.label.format(term.name)
-    ax.set_xlabel(label + (f"\n({hidden} beyond the axis)" if hidden else ""))
+    if hidden:
+        label += f"\n({hidden} beyond the axis)"
+    ax.set_xlabel(label)
     ax.set_ylabel("probability" if form.axis.discrete else "density")
     ax.set_ylim(bottom=0)
     for handle in ax.legend(frameon=False).get_lines():
@@ -120,7 +126,7 @@ def _curves(draws: Draws, term: Term, shares: Array, x: Array) -> list[Array]:
     return [np.concatenate(chains) for chains in draws.stack(graphs)]
 
 
-def _blocks_shown(term: Term, position: Any) -> tuple[Array, Any]:
+def _blocks_shown(term: Term, position: object) -> tuple[Array, Array | slice]:
     """Return the share of each of the form's estimates in the picture, and whose values to mark."""
     form, rows = term.form, term.description.rows
     if form.partition is None:
@@ -136,28 +142,31 @@ def _blocks_shown(term: Term, position: Any) -> tuple[Array, Any]:
             f"position must be the flat index of a value of {term.name!r} that is not missing, "
             f"not {position!r}"
         )
-    block = codes[np.searchsorted(present, position)]
+    block = codes[np.searchsorted(present, int(position))]
     return (np.arange(sizes.size) == block).astype(float), codes == block
 
 
 def _visible(term: Term, points: Array, marked: Array) -> Array:
     """Return those of the marked points that lie near enough to all of them to be drawn."""
     placed = points[np.abs(points) < LARGEST_VALUE / 2]
-    reach = term.form.axis.reach or _VISIBLE_SPREADS * (robust_spread(placed) or 1.0)
+    reach = term.form.axis.reach
+    if reach is None:
+        reach = _VISIBLE_SPREADS * (robust_spread(placed) or 1.0)
     near = marked[np.abs(marked - middle(placed)) <= reach]
     if not near.size:
         raise ValueError("no value of this estimate lies near enough to the others to be drawn")
     return near
 
 
-def _rug(ax: Any, x: Array, ticks: Array, colour: str, label: str | None = None) -> None:
+def _rug(ax: "Axes", x: Array, ticks: Array, colour: str, label: str | None = None) -> None:
+    """Mark the values along the foot of the axes."""
     parts = np.round(_RUG_PARTS * (ticks - x[0]) / np.ptp(x))
     shown = ticks[np.unique(parts, return_index=True)[1]]
     along = ax.get_xaxis_transform()
     ax.plot(shown, np.zeros(shown.size), "|", c=colour, ms=12, transform=along, label=label)
 
 
-def _bundle(ax: Any, x: Array, curves: Array, colour: str, label: str) -> None:
+def _bundle(ax: "Axes", x: Array, curves: Array, colour: str, label: str) -> None:
     """Draw one faint curve to a draw, or a single bold one if they are all the same."""
     if (curves == curves[0]).all():
         ax.plot(x, curves[0], color=colour, linewidth=1.8, label=label, zorder=3)
@@ -166,11 +175,9 @@ def _bundle(ax: Any, x: Array, curves: Array, colour: str, label: str) -> None:
         lines[0].set_label(label)
 
 
-def _chance(ax: Any, x: Array, density: Array, count: float) -> None:
+def _chance(ax: "Axes", x: Array, density: Array, count: float) -> None:
     """Shade the range of a correct model's estimate. The root of a Poisson count has an sd of ½."""
     root, reach = np.sqrt(density), _BAND_SDS / (2 * np.sqrt(count))
-    low, high = (
-        np.maximum(root - reach, 0) ** 2,
-        density + 2 * root * reach + np.minimum(reach**2, density),
-    )
+    low = np.maximum(root - reach, 0) ** 2
+    high = density + 2 * root * reach + np.minimum(reach**2, density)
     ax.fill_between(x, low, high, color="C0", alpha=0.15, linewidth=0, label="within chance")

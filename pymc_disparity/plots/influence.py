@@ -1,16 +1,19 @@
 """Influence curves."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from pymc_disparity._graph import Array
 from pymc_disparity.kde.estimate import middle
-from pymc_disparity.plots.axes import panels
+from pymc_disparity.plots.axes import GivenAxes, panels
 from pymc_disparity.posterior.labels import components, scalar_names
 from pymc_disparity.posterior.lookup import as_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Locations are spaced evenly if at their usual gap they would fill less than this much of the axis.
 _LEAST_FILL = 0.05
@@ -21,7 +24,7 @@ def plot_influence(
     curves: xr.Dataset | Mapping[str, xr.Dataset],
     var_names: str | Sequence[str] | None = None,
     *,
-    ax: Any = None,
+    ax: GivenAxes = None,
 ) -> Array:
     """Plot influence against the location of the contamination, ± two Monte Carlo errors.
 
@@ -57,7 +60,8 @@ def plot_influence(
     for key, result in results.items():
         ordered = result.sortby("location")
         x = ordered["location"].values
-        x = np.searchsorted(locations, x) if ranked else x
+        if ranked:
+            x = np.searchsorted(locations, x)
         for name in names:
             errors = components(ordered[f"{name}_mcse"].rename(name), ["location"])
             for label, curve in components(ordered[name], ["location"]).items():
@@ -74,16 +78,17 @@ def plot_influence(
     return axes
 
 
-def _is_influence(result: Any) -> bool:
+def _is_influence(result: object) -> bool:
     return isinstance(result, xr.Dataset) and "location" in result.dims
 
 
 def _squeezed(locations: Array) -> bool:
+    """Return whether a far location would squeeze the others together."""
     gaps = np.diff(locations)
     return bool(gaps.size and middle(gaps) < _LEAST_FILL * gaps.mean())
 
 
-def _label_ranks(ax: Any, locations: Array) -> None:
+def _label_ranks(ax: "Axes", locations: Array) -> None:
     ticks = np.unique(np.linspace(0, locations.size - 1, _MOST_TICKS).round().astype(int))
     digits = next(
         d for d in range(3, 18) if len({f"{z:.{d}g}" for z in locations}) == locations.size
@@ -92,7 +97,7 @@ def _label_ranks(ax: Any, locations: Array) -> None:
     ax.set_xlabel(f"{ax.get_xlabel()} (not to scale)")
 
 
-def _draw(ax: Any, x: Array, y: Array, error: Array, label: str) -> None:
+def _draw(ax: "Axes", x: Array, y: Array, error: Array, label: str) -> None:
     margin = 2 * error
     [line] = ax.plot(x, y, ".-", markersize=4, label=label)
     ax.fill_between(x, y - margin, y + margin, color=line.get_color(), alpha=0.2, linewidth=0)

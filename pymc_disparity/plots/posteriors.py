@@ -1,16 +1,20 @@
 """The ordinary posterior against the D-posterior."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.stats import gaussian_kde
 
+from pymc_disparity._compat.results import Result
 from pymc_disparity._graph import Array
 from pymc_disparity.diagnostics.compare import paired_draws
-from pymc_disparity.plots.axes import MOST_PANELS, panels
+from pymc_disparity.plots.axes import MOST_PANELS, GivenAxes, panels
 from pymc_disparity.posterior.draws import SAMPLE_DIMS
 from pymc_disparity.posterior.labels import components
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _GRID_POINTS = 200
 _USUAL_PANELS = 12
@@ -21,7 +25,11 @@ _MOST_COUNTS = 100
 
 
 def plot_posteriors(
-    ordinary: Any, robust: Any, var_names: str | Sequence[str] | None = None, *, ax: Any = None
+    ordinary: Result,
+    robust: Result,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    ax: GivenAxes = None,
 ) -> Array:
     """Plot the marginal densities of the ordinary posterior and of the D-posterior.
 
@@ -46,8 +54,9 @@ def plot_posteriors(
     pairs = paired_draws(ordinary, robust, var_names)
     sizes = [own[0, 0].size for _, own in pairs]
     if var_names is None and ax is None:
-        fits = np.cumsum(np.sort(sizes)) <= _USUAL_PANELS
-        pairs = [pairs[i] for i in np.sort(np.argsort(sizes, kind="stable")[: max(fits.sum(), 1)])]
+        count = np.count_nonzero(np.cumsum(np.sort(sizes)) <= _USUAL_PANELS)
+        smallest = np.argsort(sizes, kind="stable")[: max(int(count), 1)]
+        pairs = [pairs[i] for i in np.sort(smallest)]
     for pair in pairs:
         first.update(components(pair[0], SAMPLE_DIMS))
         second.update(components(pair[1], SAMPLE_DIMS))
@@ -76,10 +85,12 @@ def plot_posteriors(
 
 
 def _gap(usual: Array, own: Array) -> float:
+    """Return how far the means are apart, in robust sds; 0 for a constant."""
     return float(np.nan_to_num(abs(usual.mean() - own.mean()) / (own.std() or np.inf)))
 
 
-def _marginal(ax: Any, draws: Array, colour: str, label: str) -> None:
+def _marginal(ax: "Axes", draws: Array, colour: str, label: str) -> None:
+    """Draw one scalar's draws as a density, as frequencies of whole numbers, or as a line."""
     if np.isnan(draws).all():
         ax.plot([], [], color=colour, label=f"{label}: NaN")
     elif np.ptp(draws) == 0:

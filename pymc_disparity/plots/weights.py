@@ -1,16 +1,21 @@
 """Outlier weights, by value or by group."""
 
+import math
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_disparity._graph import Array
-from pymc_disparity.plots.axes import one_axes, panels
+from pymc_disparity.plots.axes import GivenAxes, one_axes, panels
 from pymc_disparity.posterior.labels import per_value, texts_of
 from pymc_disparity.posterior.lookup import as_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Only the lowest few weights are named, and only so many ticks, so that the text can be read.
 _MOST_NAMED = 8
@@ -25,10 +30,10 @@ def plot_weights(
     weights: xr.Dataset | xr.DataArray,
     var_name: str | None = None,
     *,
-    groups: Any = None,
+    groups: str | ArrayLike | None = None,
     threshold: float = 0.5,
-    ax: Any = None,
-) -> Any:
+    ax: GivenAxes = None,
+) -> "Axes | Array":
     """Plot the outlier weights of each term, and name the lowest.
 
     Parameters
@@ -60,19 +65,21 @@ def plot_weights(
     values = array.values.ravel()
     x, names = _in_order(array) if groups is None else _strips(array, groups)
 
-    ax, low = one_axes(ax), values < threshold
-    ax.scatter(x[~low], values[~low], s=14, color="C0", alpha=0.7, linewidths=0)
-    ax.scatter(x[low], values[low], s=22, color="C3", linewidths=0)
-    _name_lowest(ax, array, x, np.argsort(values)[: min(low.sum(), _MOST_NAMED)])
+    panel, low = one_axes(ax), values < threshold
+    panel.scatter(x[~low], values[~low], s=14, color="C0", alpha=0.7, linewidths=0)
+    panel.scatter(x[low], values[low], s=22, color="C3", linewidths=0)
+    _name_lowest(panel, array, x, np.argsort(values)[: min(low.sum(), _MOST_NAMED)])
     if names:
-        _label_ticks(ax, names)
+        _label_ticks(panel, names)
     else:
-        ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=_axis_label(array, groups), ylabel=f"weight of {array.name}", ylim=(-0.05, 1.05))
-    return ax
+        panel.locator_params(axis="x", integer=True)
+    panel.set(
+        xlabel=_axis_label(array, groups), ylabel=f"weight of {array.name}", ylim=(-0.05, 1.05)
+    )
+    return panel
 
 
-def _name_lowest(ax: Any, array: xr.DataArray, x: Array, positions: Array) -> None:
+def _name_lowest(ax: "Axes", array: xr.DataArray, x: Array, positions: Array) -> None:
     """Write each value's labels above it, raised until they are clear of the others'."""
     texts = [texts_of(array.get_index(dim)) for dim in array.dims]
     character, line = (np.ptp(x) or 1.0) / _CHARACTERS, 1 / _LINES
@@ -91,16 +98,18 @@ def _name_lowest(ax: Any, array: xr.DataArray, x: Array, positions: Array) -> No
         ax.annotate(text, point, (centre, height), ha="center", size="small", arrowprops=leader)
 
 
-def _label_ticks(ax: Any, names: list[str]) -> None:
-    count = len(names)
-    # Of many names only a few are shown, to say where one is along the axis.
-    shown = count if count <= _MOST_TICKS else max(_CHARACTERS // (max(map(len, names)) + 3), 2)
-    ticks = np.arange(0, count, -(-count // shown))
+def _label_ticks(ax: "Axes", names: list[str]) -> None:
+    count = shown = len(names)
+    if count > _MOST_TICKS:
+        # Only a few are shown, to say where one is along the axis.
+        shown = max(_CHARACTERS // (max(map(len, names)) + 3), 2)
+    ticks = np.arange(0, count, math.ceil(count / shown))
     texts = [names[tick] for tick in ticks]
-    ax.set_xticks(ticks, texts, rotation=90 * (len("".join(texts)) > _CHARACTERS))
+    crowded = len("".join(texts)) > _CHARACTERS
+    ax.set_xticks(ticks, texts, rotation=90 if crowded else 0)
 
 
-def _one_array(weights: Any, var_name: str | None) -> xr.DataArray:
+def _one_array(weights: object, var_name: str | None) -> xr.DataArray:
     if isinstance(weights, xr.DataArray):
         weights = weights.to_dataset(name=weights.name or "values")
     if not isinstance(weights, xr.Dataset) or "draw" in weights.dims:
@@ -122,7 +131,7 @@ def _in_order(array: xr.DataArray) -> tuple[Array, list[str]]:
     return x, texts_of(labels)
 
 
-def _strips(array: xr.DataArray, groups: Any) -> tuple[Array, list[str]]:
+def _strips(array: xr.DataArray, groups: object) -> tuple[Array, list[str]]:
     """Return where each value stands in its group's strip, and the groups' names."""
     if by_name := isinstance(groups, str):
         [name] = as_names(groups, [str(name) for name in array.coords], "the weights' coords")
@@ -143,8 +152,10 @@ def _strips(array: xr.DataArray, groups: Any) -> tuple[Array, list[str]]:
     return codes + _STRIP_WIDTH * within.to_numpy(), texts_of(names) + unlabelled
 
 
-def _axis_label(array: xr.DataArray, groups: Any) -> str:
+def _axis_label(array: xr.DataArray, groups: object) -> str:
+    if isinstance(groups, str):
+        return groups
     if groups is not None:
-        return groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "group")
+        return str(getattr(groups, "name", None) or "group")
     named = array.ndim == 1 and array.dims[0] != f"{array.name}_dim_0"
     return str(array.dims[0]) if named else "position"

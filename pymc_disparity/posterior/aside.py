@@ -5,13 +5,12 @@ read. The flags in ``constant_data`` have the term's dims and coords, and are fo
 """
 
 import json
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_disparity._compat.results import group_of, set_group
+from pymc_disparity._compat.results import Result, group_of, set_group
 from pymc_disparity.posterior.draws import Draws, posterior_of
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.provenance import changed_data
@@ -21,16 +20,18 @@ from pymc_disparity.terms.term import terms_of
 
 # The attribute holds JSON, as in {"y": [3, 17]}. netCDF limits the size of one that is an array.
 SET_ASIDE = "disparity_set_aside"
-_SUFFIX = "_set_aside"
+FLAG_SUFFIX = "_set_aside"
 
 
-def record_aside(idata: Any, model: pm.Model, aside: Aside) -> None:
+def record_aside(idata: Result, model: pm.Model, aside: Aside) -> None:
     """Write the record into the result of sampling."""
     flags = {}
     for term in filter(can_set_aside, terms_of(model)):
         layout = layout_of_term(model, term)
         positions = np.arange(layout.size).reshape(layout.shape)
-        flags[term.name + _SUFFIX] = layout.copy(data=np.isin(positions, aside.get(term.name, [])))
+        flags[term.name + FLAG_SUFFIX] = layout.copy(
+            data=np.isin(positions, aside.get(term.name, []))
+        )
     if not flags:
         return
     idata.posterior.attrs[SET_ASIDE] = json.dumps(
@@ -48,7 +49,7 @@ def record_aside(idata: Any, model: pm.Model, aside: Aside) -> None:
     set_group(idata, "constant_data", others.assign(variables).assign_coords(coords))
 
 
-def recorded_aside(idata: Any, model: pm.Model) -> Aside:
+def recorded_aside(idata: Result, model: pm.Model) -> Aside:
     """Return what was set aside of this model's terms; nothing if its data have changed since."""
     record = json.loads(posterior_of(idata).attrs.get(SET_ASIDE, "{}"))
     if not record or next(changed_data(idata, model), None) is not None:
@@ -60,7 +61,7 @@ def recorded_aside(idata: Any, model: pm.Model) -> Aside:
     }
 
 
-def gross_at_draws(idata: Any, model: pm.Model) -> Aside:
+def gross_at_draws(idata: Result, model: pm.Model) -> Aside:
     """Return the units of each term that are gross errors, judged at the draws."""
     aside = {}
     for term in filter(can_set_aside, terms_of(model)):

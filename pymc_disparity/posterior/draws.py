@@ -1,39 +1,34 @@
 """Graphs that are written in a model's random variables, evaluated at posterior draws."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.logprob.transforms import LogOddsTransform, LogTransform
+from numpy.typing import ArrayLike
+from pymc.logprob.transforms import LogOddsTransform, LogTransform, Transform
 from pytensor.graph import rewrite_graph
-from pytensor.tensor.variable import TensorVariable
-from rich.console import Console
-from rich.progress import Progress
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_disparity._compat.dims import lowered
-from pymc_disparity._compat.results import group_of
+from pymc_disparity._compat.results import Result, group_of
 from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
 from pymc_disparity.inputs.probe import parents, shape_of
 from pymc_disparity.posterior.labels import index_of, order_of
+from pymc_disparity.posterior.progress import with_progress
 from pymc_disparity.terms import Term
 
 # A term is looked at in up to so many draws, fewer if draws × values would pass the second figure.
 _TERM_DRAWS, _TERM_CELLS = 40, 1_000_000
-# Work that ends sooner shows no progress bar.
-_PATIENCE_SECONDS = 2.0
 SAMPLE_DIMS = ("chain", "draw")
 # The range of a variable that has one of these transforms.
-_RANGES = {LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
+_RANGES: dict[type, tuple[float, float]] = {LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
 
 
-def posterior_of(idata: Any, argument: str = "idata") -> xr.Dataset:
+def posterior_of(idata: Result, argument: str = "idata") -> xr.Dataset:
     """Return the posterior group of a sampler's result, which may also be given by itself."""
     posterior = idata if isinstance(idata, xr.Dataset) else group_of(idata, "posterior")
     # Since ArviZ 1 a group is a tree of its own.
@@ -59,7 +54,7 @@ class Draws:
 
     @classmethod
     def of(
-        cls, idata: Any, model: pm.Model, most: int | None = None, progressbar: bool = True
+        cls, idata: Result, model: pm.Model, most: int | None = None, progressbar: bool = True
     ) -> "Draws":
         """Read the draws, evenly thinned to about ``most`` in all; each chain keeps one or more."""
         posterior = posterior_of(idata)
@@ -70,7 +65,7 @@ class Draws:
         return cls(model, posterior, progressbar)
 
     @classmethod
-    def for_term(cls, idata: Any, model: pm.Model, term: Term) -> "Draws":
+    def for_term(cls, idata: Result, model: pm.Model, term: Term) -> "Draws":
         """Read the few draws at which to look at every value of a term."""
         size = int(np.prod(shape_of(model, term.data)))
         return cls.of(idata, model, min(_TERM_DRAWS, _TERM_CELLS // size), progressbar=False)
@@ -85,17 +80,17 @@ class Draws:
 
     def each(
         self,
-        graphs: Sequence[Any],
+        graphs: Sequence[TensorLike],
         label: str = "Evaluating",
-        sweep: Mapping[TensorVariable, Sequence[Any]] | None = None,
+        sweep: Mapping[TensorVariable, Sequence[ArrayLike]] | None = None,
     ) -> Iterator[list[Array]]:
         """Yield the graphs' values at one draw after another, so that only one is in memory.
 
         ``sweep`` gives further inputs of the graphs a list of values each, all equally long. The
         draws are gone through for their first values, then for their second, and so on.
         """
-        graphs, sweep = [pt.as_tensor(plain(graph)) for graph in graphs], sweep or {}
-        inputs, outputs, columns = self._bind(graphs)
+        sweep = sweep or {}
+        inputs, outputs, columns = self._bind([pt.as_tensor(plain(graph)) for graph in graphs])
         settings = list(zip(*sweep.values(), strict=True)) if sweep else [()]
         calls = (
             [*(np.asarray(column[draw]) for column in columns), *setting]
@@ -106,21 +101,23 @@ class Draws:
         results = Evaluator([*inputs, *sweep], outputs).map(calls, total)
         return with_progress(results, total, label) if self.progressbar else results
 
-    def mean(self, graphs: Sequence[Any], label: str = "Evaluating") -> list[Array]:
+    def mean(self, graphs: Sequence[TensorLike], label: str = "Evaluating") -> list[Array]:
         """Return each graph's posterior mean."""
-        totals: list[Any] = [0.0] * len(graphs)
+        totals: list[Array] = [np.zeros(())] * len(graphs)
         for values in self.each(graphs, label):
             totals = [total + value for total, value in zip(totals, values, strict=True)]
         return [np.asarray(total / len(self)) for total in totals]
 
-    def stack(self, graphs: Sequence[Any], label: str = "Evaluating") -> list[Array]:
+    def stack(self, graphs: Sequence[TensorLike], label: str = "Evaluating") -> list[Array]:
         """Return each graph's values, of shape (chains, draws, ...)."""
         return [
             np.reshape(values, (*self.shape, *values[0].shape))
             for values in zip(*self.each(graphs, label), strict=True)
         ]
 
-    def _bind(self, graphs: list[Any]) -> tuple[list[Any], list[Any], list[Array]]:
+    def _bind(
+        self, graphs: list[TensorVariable]
+    ) -> tuple[list[TensorVariable], list[TensorVariable], list[Array]]:
         """Return inputs in place of the free variables, the graphs in them, and their draws."""
         model, used = self.model, parents(self.model, graphs)
         free = {rv: rv.type(rv.name) for rv in used if rv in model.free_RVs}
@@ -129,6 +126,7 @@ class Draws:
         return list(free.values()), substitute(graphs, free | observed), columns
 
     def _column(self, rv: TensorVariable) -> Array:
+        """Return a free variable's draws, (draws, ...), in the model's order of dims and coords."""
         if rv.name not in self.posterior or set(SAMPLE_DIMS) - set(self.posterior[rv.name].dims):
             raise ValueError(
                 f"the posterior has no draws of {rv.name!r}, a free variable of the model; pass "
@@ -136,7 +134,10 @@ class Draws:
             )
         draws, shape = self.posterior[rv.name], shape_of(self.model, rv)
         dims = [d for d in self.model.named_vars_to_dims.get(rv.name, ()) if d in draws.dims]
-        draws = draws.transpose(*SAMPLE_DIMS, *(dims if len(dims) == len(shape) else ()), ...)
+        if len(dims) == len(shape):
+            draws = draws.transpose(*SAMPLE_DIMS, *dims, ...)
+        else:
+            draws = draws.transpose(*SAMPLE_DIMS, ...)
         if draws.shape[2:] != shape:
             raise ValueError(
                 f"{rv.name!r} has shape {draws.shape[2:]} in the posterior but {shape} in the "
@@ -144,13 +145,15 @@ class Draws:
             )
         for dim in set(dims) & set(draws.indexes):
             labels = self.model.coords.get(dim)
-            order = None if labels is None else order_of(draws.indexes[dim], index_of(labels))
-            draws = draws if order is None else draws.isel({dim: order})
+            if labels is None:
+                continue
+            if (order := order_of(draws.indexes[dim], index_of(labels))) is not None:
+                draws = draws.isel({dim: order})
         _check_range(rv, draws.values, self.model.rvs_to_transforms[rv])
         return np.ascontiguousarray(draws.values, dtype=rv.dtype).reshape(len(self), *shape)
 
 
-def _check_range(rv: TensorVariable, values: Array, transform: Any) -> None:
+def _check_range(rv: TensorVariable, values: Array, transform: Transform | None) -> None:
     lower, upper = _RANGES.get(type(transform), (-np.inf, np.inf))
     if (bad := ~np.isfinite(values) | (values < lower) | (values > upper)).any():
         raise ValueError(
@@ -161,13 +164,11 @@ def _check_range(rv: TensorVariable, values: Array, transform: Any) -> None:
 
 def unconstrained(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
     """Return each free variable's value variable, and its graph in the random variables."""
-    transforms = model.rvs_to_transforms
-    return {
-        model.rvs_to_values[rv]: (
-            rv if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
-        )
-        for rv in model.free_RVs
-    }
+    graphs = {}
+    for rv in model.free_RVs:
+        transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+        graphs[value] = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+    return graphs
 
 
 def log_density_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
@@ -175,24 +176,7 @@ def log_density_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     # The sampler's graph is stabilised too: log(sigmoid(−50)) must not become −inf here.
     stages = "canonicalize", "stabilize", "specialize"
     with pytensor.config.change_flags(cxx=""):
-        stable = rewrite_graph(
-            lowered(list(map(plain, model.logp([rv], sum=False)))), include=stages
-        )
-    return substitute(stable, unconstrained(model))[0]
-
-
-def with_progress(items: Iterator[Any], total: int, label: str) -> Iterator[Any]:
-    """Yield the items, with a progress bar once they have taken a while."""
-    start, progress, console = time.monotonic(), None, Console(stderr=True)
-    # A log file would get nothing of the bar but an empty line.
-    visible = console.is_terminal or console.is_jupyter
-    with ExitStack() as stack:
-        for done, item in enumerate(items, start=1):
-            if visible and progress is None and time.monotonic() - start > _PATIENCE_SECONDS:
-                progress = stack.enter_context(
-                    Progress(console=console, transient=True, redirect_stdout=False)
-                )
-                task = progress.add_task(label, total=total)
-            if progress is not None:
-                progress.update(task, completed=done)
-            yield item
+        graphs = lowered([plain(graph) for graph in model.logp([rv], sum=False)])
+        stable = rewrite_graph(graphs, include=stages)
+    assert isinstance(stable, Sequence)
+    return pt.as_tensor(substitute(stable, unconstrained(model))[0])

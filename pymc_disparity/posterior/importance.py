@@ -36,7 +36,8 @@ def smoothed(log_ratios: Array) -> tuple[Array, float]:
             k = np.nan
     if np.isfinite(k):
         return log_weights, k
-    return shifted - logsumexp(shifted), 0.0 if harmless(shifted) else np.inf
+    k = 0.0 if harmless(shifted) else np.inf
+    return shifted - logsumexp(shifted), k
 
 
 def harmless(log_ratios: Array) -> bool:

@@ -1,8 +1,7 @@
 """Dims and coords: putting them on results, and matching the user's with the model's."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,9 @@ from pymc_disparity.inputs.design import broadcasts_to
 from pymc_disparity.terms.term import Term
 
 
-def layout_of(model: pm.Model, name: str, dims: Any, shape: Any) -> xr.DataArray:
+def layout_of(
+    model: pm.Model, name: str, dims: Sequence[str | None] | None, shape: Sequence[int]
+) -> xr.DataArray:
     """Return an array of NaN with a variable's name, shape, dims and coords."""
     names = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims or [None] * len(shape))]
     coords = {}
@@ -30,7 +31,7 @@ def layout_of(model: pm.Model, name: str, dims: Any, shape: Any) -> xr.DataArray
     return xr.DataArray(np.full(shape, np.nan), coords, names, name)
 
 
-def index_of(labels: Any) -> pd.Index:
+def index_of(labels: Iterable[Hashable]) -> pd.Index:
     """Return a model's coords as an index. NumPy would make tuples a matrix, and mixtures text."""
     return pd.Index(list(labels), tupleize_cols=False)
 
@@ -45,7 +46,7 @@ def order_of(own: pd.Index, wanted: pd.Index) -> Array | None:
     return np.asarray(order) if (order >= 0).all() else None
 
 
-def per_value(source: Any, what: str, layout: xr.DataArray) -> tuple[Array, Array]:
+def per_value(source: object, what: str, layout: xr.DataArray) -> tuple[Array, Array]:
     """Return one entry of ``source`` to each value, and which of them are missing.
 
     A ``DataArray`` over the layout's dims is matched by label, and anything else by position.
@@ -96,5 +97,5 @@ def components(array: xr.DataArray, kept: Collection[str]) -> dict[str, Array]:
 
 
 def layout_of_term(model: pm.Model, term: Term) -> xr.DataArray:
-    """Return the same for a term's units: its values, or the vectors that they form."""
+    """Return an array of NaN, labelled as a term's units: its values, or their vectors."""
     return layout_of(model, term.name, term.dims, term.shape(model))

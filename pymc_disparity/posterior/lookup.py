@@ -1,16 +1,16 @@
 """Finding the model, the terms and the variables that a diagnostic is asked about."""
 
 from collections.abc import Collection, Iterable, Mapping
-from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import pymc as pm
+import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat import MODEL
 from pymc_disparity._compat.bambi import as_sampled, backend_model, by_bambi, is_bambi
 from pymc_disparity._compat.dims import adapt_to_dims
-from pymc_disparity._compat.results import group_of
+from pymc_disparity._compat.results import Result, group_of
 from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.aside import recorded_aside
 from pymc_disparity.posterior.draws import posterior_of
@@ -18,12 +18,20 @@ from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.settle import settled
 from pymc_disparity.terms.term import Term, terms_of
 
+if TYPE_CHECKING:
+    import bambi as bmb
+
+# What a user passes as `model`. None stands for that of the enclosing `with` block.
+GivenModel: TypeAlias = "pm.Model | bmb.Model | None"
+_Choice = TypeVar("_Choice")
+
 # The attribute of a posterior that names the latent terms, if `sample` settled any of them.
 SETTLED = "disparity_settled"
-_RECORDS = ("sample_stats", "observed_data", "constant_data")
+# The groups of a result, beside its posterior, that say how and from what it was sampled.
+RECORDS = ("sample_stats", "observed_data", "constant_data")
 
 
-def model_of(model: Any) -> pm.Model:
+def model_of(model: GivenModel) -> pm.Model:
     """Return the model given, or the one of the enclosing ``with`` block."""
     if model is None:
         model = pm.Model.get_context(error_if_none=False)
@@ -43,13 +51,13 @@ def model_of(model: Any) -> pm.Model:
     return model.root
 
 
-def fit_of(idata: Any, model: Any) -> tuple[Any, pm.Model]:
+def fit_of(idata: Result, model: GivenModel) -> tuple[Result, pm.Model]:
     """Return a result and its model as they were sampled, without what was set aside."""
     idata, declared = declared_fit_of(idata, model)
     return idata, model_without(declared, recorded_aside(idata, declared))
 
 
-def declared_fit_of(idata: Any, model: Any) -> tuple[Any, pm.Model]:
+def declared_fit_of(idata: Result, model: GivenModel) -> tuple[Result, pm.Model]:
     """Return the draws as they were sampled, and their model with all its rows.
 
     `sample` may have settled the model's latent terms, and Bambi rewrites its draws.
@@ -57,14 +65,19 @@ def declared_fit_of(idata: Any, model: Any) -> tuple[Any, pm.Model]:
     pymc_model = backend_model(model) if is_bambi(model) else model_of(model)
     posterior = posterior_of(idata)
     if by_bambi(posterior) and is_bambi(model):
-        groups = {name: group_of(idata, name) for name in _RECORDS}
-        idata = SimpleNamespace(posterior=as_sampled(model, posterior), **groups)
+        groups = {"posterior": as_sampled(model, posterior)}
+        for name in RECORDS:
+            if (group := group_of(idata, name)) is not None:
+                groups[name] = group
+        idata = xr.DataTree.from_dict(groups)
     elif by_bambi(posterior) and any(str(name).endswith("Intercept") for name in posterior):
         warn(
             "These draws are from Bambi's fit, which moves the intercept away from that of its "
             "PyMC model unless center_predictors=False. Pass the bambi.Model itself."
         )
-    return idata, settled(pymc_model) if SETTLED in posterior.attrs else pymc_model
+    if SETTLED in posterior.attrs:
+        pymc_model = settled(pymc_model)
+    return idata, pymc_model
 
 
 def require_terms(model: pm.Model) -> list[Term]:
@@ -81,21 +94,25 @@ def one_term(model: pm.Model, name: str | None) -> Term:
     """Return the term of this name; by default the only one, or else the only observed one."""
     terms = {term.name: term for term in require_terms(model)}
     observed = [term for term in terms.values() if not term.latent]
-    return observed[0] if name is None and len(observed) == 1 else pick(model, terms, name)
+    if name is None and len(observed) == 1:
+        return observed[0]
+    return pick(model, terms, name)
 
 
 def one_observed(model: pm.Model, name: str | None, argument: str) -> Term | TensorVariable:
     """Return the observed term or ordinary variable of this name, by default the only one."""
-    choices: dict[str, Any] = {term.name: term for term in terms_of(model) if not term.latent}
-    choices |= {whole_of(model, rv).name: rv for rv in model.observed_RVs}
+    choices: dict[str, Term | TensorVariable] = {
+        term.name: term for term in terms_of(model) if not term.latent
+    }
+    choices |= {str(whole_of(model, rv).name): rv for rv in model.observed_RVs}
     if not choices:
         raise ValueError("the model has no observed data")
     return pick(model, choices, name, argument)
 
 
 def pick(
-    model: pm.Model, choices: Mapping[str, Any], name: str | None, argument: str = "var_name"
-) -> Any:
+    model: pm.Model, choices: Mapping[str, _Choice], name: str | None, argument: str = "var_name"
+) -> _Choice:
     """Return the choice of this name, with or without a named model's prefix, or the only one."""
     if name is None and len(choices) == 1:
         return next(iter(choices.values()))
@@ -107,21 +124,22 @@ def pick(
 
 def whole_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     """Return the variable that PyMC split into ``rv`` and an imputed part, or else ``rv``."""
-    stem = rv.name.removesuffix("_observed")
+    stem = str(rv.name).removesuffix("_observed")
     return model[stem] if stem != rv.name and f"{stem}_unobserved" in model.named_vars else rv
 
 
-def as_names(var_names: Any, choices: Collection[str], where: str) -> list[str]:
+def as_names(var_names: object, choices: Collection[str], where: str) -> list[str]:
     """Return one name or several as a list, each of which must be among the choices."""
-    several = isinstance(var_names, Iterable) and not isinstance(var_names, str | TensorVariable)
-    given = list(var_names) if several else [var_names]
+    given = [var_names]
+    if isinstance(var_names, Iterable) and not isinstance(var_names, str | TensorVariable):
+        given = list(var_names)
     names = [name.name if isinstance(name, TensorVariable) else name for name in given]
     if unknown := [name for name in names if not (isinstance(name, str) and name in choices)]:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{unknown[0]!r} is not in {where}; choose from {listed}")
     if not names:
         raise ValueError("var_names is empty; name some variables, or leave it out")
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(map(str, names)))
 
 
 def require_values(term: Term) -> None:
@@ -134,7 +152,7 @@ def require_values(term: Term) -> None:
         )
 
 
-def robust_model(model: Any) -> pm.Model:
+def robust_model(model: GivenModel) -> pm.Model:
     """Return the model given or in context, which must hold a disparity term."""
     model = model_of(model)
     require_terms(model)

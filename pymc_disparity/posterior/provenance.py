@@ -1,14 +1,13 @@
 """Whether a sampler's result belongs to a model, and to the data that the model holds now."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._compat.results import group_of
+from pymc_disparity._compat.results import Result, group_of
 from pymc_disparity._graph import Array, evaluate, substitute
 from pymc_disparity._warnings import warn
 from pymc_disparity.inputs.arrays import is_data, is_mutable
@@ -28,7 +27,7 @@ _ROUNDING = 1e-12
 
 
 def own_draws(
-    idata: Any,
+    idata: Result,
     model: pm.Model,
     subjects: Sequence[Term | TensorVariable],
     most: int | None = None,
@@ -53,7 +52,7 @@ def own_draws(
     return Draws.of(idata, model, most, progressbar)
 
 
-def warn_of_other_data(idata: Any, model: pm.Model) -> bool:
+def warn_of_other_data(idata: Result, model: pm.Model) -> bool:
     """Warn if the result records other data or coords than the model's; return whether it does."""
     changed = next(changed_data(idata, model), None)
     if changed is not None:
@@ -74,6 +73,7 @@ def require_defined(name: str, results: Array) -> None:
 
 
 def _require_density(probes: Draws, subject: Term | TensorVariable) -> None:
+    """Refuse draws at which a term or a variable has no density, and data that do not fit."""
     if not isinstance(subject, Term):
         graph = log_density_of(probes.model, subject).sum()
     elif subject.latent:
@@ -108,14 +108,15 @@ def _same_values(then: Array, now: Array) -> bool:
     return np.allclose(now, then, rtol=_ROUNDING, atol=_ROUNDING * typical, equal_nan=True)
 
 
-def changed_data(idata: Any, model: pm.Model) -> Iterator[str]:
+def changed_data(idata: Result, model: pm.Model) -> Iterator[str]:
     """Yield the names of the data and dims that differ from the result's record of them."""
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     used = set(ancestors([*model.basic_RVs, *model.potentials, *observed.values()]))
     observed |= {term.name: term.data for term in terms_of(model) if not term.latent}
     constants = {data.name: data for data in model.data_vars if data in used}
     for group, graphs in (("constant_data", constants), ("observed_data", observed)):
-        recorded: Any = group_of(idata, group) or {}
+        if (recorded := group_of(idata, group)) is None:
+            continue
         for name, graph in graphs.items():
             if name in recorded and is_data(graph):
                 then, [now] = recorded[name].values, evaluate([graph])
@@ -131,11 +132,11 @@ def changed_data(idata: Any, model: pm.Model) -> Iterator[str]:
             yield str(dim)
 
 
-def _labels_free_variable(model: pm.Model, dim: Any) -> bool:
+def _labels_free_variable(model: pm.Model, dim: Hashable) -> bool:
     return any(dim in model.named_vars_to_dims.get(rv.name, ()) for rv in model.free_RVs)
 
 
-def _of_another_model(idata: Any, probes: Draws) -> bool:
+def _of_another_model(idata: Result, probes: Draws) -> bool:
     """Return whether the sampler's record, above all of the log density, is not the model's."""
     model = probes.model
     if absent := {rv.name for rv in model.free_RVs} - set(probes.posterior):
@@ -158,7 +159,7 @@ def _of_another_model(idata: Any, probes: Draws) -> bool:
     return bool(scatter > _SAME_NATS + _SAME_SHARE * np.abs(recorded).max())
 
 
-def _recorded_density(idata: Any, probes: Draws) -> Array | None:
+def _recorded_density(idata: Result, probes: Draws) -> Array | None:
     """Return the joint log density that NUTS recorded at these draws, (chains, draws)."""
     stats, posterior = group_of(idata, "sample_stats"), probes.posterior
     if stats is None or _OTHER_STEPS & set(stats) or probes.model.discrete_value_vars:

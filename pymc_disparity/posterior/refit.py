@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._compat.sampling import seed_step
 from pymc_disparity._graph import Array, Evaluator
@@ -33,7 +33,7 @@ class Refit:
     """
 
     model: pm.Model
-    step: Any
+    step: pm.NUTS
     starts: dict[str, Array]
     rng: np.random.Generator
 
@@ -42,7 +42,7 @@ class Refit:
         """Compile the sampler for the draws' model, all of whose variables are continuous."""
         model, graphs = draws.model, unconstrained(draws.model)
         starts = {
-            value.name: np.concatenate(chains)
+            str(value.name): np.concatenate(chains)
             for value, chains in zip(graphs, draws.stack(list(graphs.values())), strict=True)
         }
         flat = np.hstack([x.reshape(len(draws), -1) for x in starts.values()])
@@ -52,7 +52,7 @@ class Refit:
         step = pm.NUTS(list(graphs), potential=scales, model=model, initial_point=first)
         return cls(model, step, starts, rng)
 
-    def sample(self, graphs: Sequence[Any]) -> tuple[list[Array], bool]:
+    def sample(self, graphs: Sequence[TensorVariable]) -> tuple[list[Array], bool]:
         """Return new draws of the graphs, (chains, draws, ...), and whether the run looks sound."""
         chains = [self._chain() for _ in range(CHAINS)]
         points = [point for chain, _ in chains for point in chain]
@@ -67,6 +67,7 @@ class Refit:
         return [np.reshape(x, (CHAINS, DRAWS, *x[0].shape)) for x in results], sound
 
     def _chain(self) -> tuple[list[list[Array]], int]:
+        """Run one chain; return its points and how many of them diverged."""
         step, start = self.step, self.rng.integers(len(next(iter(self.starts.values()))))
         point = {name: np.asarray(x[start]) for name, x in self.starts.items()}
         seed_step(step, self.rng.spawn(1)[0], TUNE, DRAWS)

@@ -1,28 +1,29 @@
 """``pm.sample``, started in the best basin without the gross errors, and checked afterwards."""
 
-import logging
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import RandomState
 
-from pymc_disparity._compat.results import data_group, group_of, set_group
+from pymc_disparity._compat.results import Result, data_group, group_of, set_group
 from pymc_disparity._graph import evaluate
-from pymc_disparity._warnings import warn
-from pymc_disparity.checks import findings_of
-from pymc_disparity.checks.findings import FINDINGS, STARTED
+from pymc_disparity._warnings import recording, warn
+from pymc_disparity.checks.findings import STARTED
 from pymc_disparity.families.support import LARGEST_INTEGER
 from pymc_disparity.posterior.aside import record_aside
 from pymc_disparity.posterior.lookup import SETTLED, robust_model
-from pymc_disparity.sampling.runs import Run, as_arviz, run
+from pymc_disparity.posterior.progress import log
+from pymc_disparity.sampling.afterwards import Afterwards
+from pymc_disparity.sampling.chains import ALL_DRAWS, Trace, as_arviz
+from pymc_disparity.sampling.interrupts import Interrupts
+from pymc_disparity.sampling.runs import Initvals, run, shows_progress
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.aside import Aside
 from pymc_disparity.terms.settle import settled
-
-# Under PyMC's logger, so that it is shown and silenced with the sampler's own lines.
-_log = logging.getLogger("pymc.disparity")
 
 
 def sample(
@@ -35,21 +36,23 @@ def sample(
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: Any = None,
-    progressbar: Any = True,
-    step: Any = None,
+    random_seed: RandomState = None,
+    progressbar: bool | str = True,
+    step: BlockedStep | CompoundStep | Sequence[BlockedStep] | None = None,
     nuts_sampler: str | None = None,
     target_accept: float | None = None,
-    initvals: Any = None,
+    initvals: Initvals = None,
     var_names: Sequence[str] | None = None,
     set_aside: bool = True,
+    check: bool = True,
     **pm_sample_kwargs: Any,
-) -> Any:
+) -> Trace:
     """Run ``pm.sample`` from the D-posterior's best mode, without gross errors, and check it.
 
     A robust posterior can have several modes, and PyMC's default start may lead to the wrong one.
     This searches as :func:`find_mdap` does, sets aside the values that lie over six standard
     deviations out, starts every chain within the best basin, and ends with :func:`check`.
+    After Ctrl-C, or an error in the checks, it returns the draws that it has, marked as unchecked.
 
     Parameters
     ----------
@@ -67,6 +70,8 @@ def sample(
         Whether gross errors leave their terms before sampling, so that they have no say at all.
         The model itself is not changed. Literal and KL terms keep all their values, and so does
         every term under a ``step``, which is bound to the model as declared.
+    check : bool, default True
+        Whether to run the checks. If not, the result is marked as unchecked.
     **pm_sample_kwargs
         Any other argument of ``pm.sample``. Of ``init``, only the adaptation is used.
 
@@ -76,6 +81,7 @@ def sample(
         As from ``pm.sample``, with the terms' data in ``observed_data``. Dask data are left out.
         The posterior's attribute ``disparity_findings`` holds the check's findings as text,
         and ``constant_data`` has a flag for each value of a term, as ``<name>_set_aside``.
+        :func:`summary` shows both.
 
     Examples
     --------
@@ -88,19 +94,35 @@ def sample(
     >>> round(float(idata.posterior["rate"].mean()))
     3
     """
-    options = {name: value for name, value in locals().items() if value is not None}
-    options |= options.pop("pm_sample_kwargs")
-    for argument in [options.pop(name) for name in ("first", "second") if name in options]:
+    named = {
+        "draws": draws,
+        "model": model,
+        "tune": tune,
+        "chains": chains,
+        "cores": cores,
+        "random_seed": random_seed,
+        "progressbar": progressbar,
+        "step": step,
+        "nuts_sampler": nuts_sampler,
+        "target_accept": target_accept,
+        "initvals": initvals,
+        "var_names": var_names,
+    }
+    options = {name: value for name, value in named.items() if value is not None} | pm_sample_kwargs
+    for argument in (first, second):
+        if argument is None:
+            continue
         name = "draws" if isinstance(argument, Real) else "model"
         if name in options:
             raise TypeError(f"sample got {name} twice; give all else by name, as to pm.sample")
         options[name] = argument
-    options.pop("set_aside", None)
     if not isinstance(set_aside, bool | np.bool_):
         raise TypeError(
             f"set_aside must be True or False, not {set_aside!r}; to leave out rows of your own "
             "choice, give them zero in the term's weights"
         )
+    if not isinstance(check, bool | np.bool_):
+        raise TypeError(f"check must be True or False, not {check!r}")
     model = given = robust_model(options.pop("model", None))
     # A step method has already compiled the model that it was made for.
     if "step" in options:
@@ -110,35 +132,45 @@ def sample(
     wanted = options.get("var_names")
     if wanted is not None:
         options["var_names"] = _with_free_variables(model, wanted)
+    afterwards = Afterwards(
+        check=bool(check),
+        report_convergence=_take_convergence_report(options),
+        log_likelihoods=_take_log_likelihoods(model, options),
+        progressbar=shows_progress(options),
+    )
 
-    likelihoods = _log_likelihoods(model, options)
+    with Interrupts() as interrupts:
+        with recording() as warnings:
+            sampled = run(model, set_aside, options, interrupts)
+        idata = as_arviz(sampled.result, sampled.model)
+        if group_of(idata, "posterior") is None:  # the draws are all from tuning
+            return sampled.result
+        attrs = idata.posterior.attrs
+        attrs[STARTED] = "search" if initvals is None else "initvals"
+        if model is not given:
+            latent = [term for term in terms_of(given) if term.variable in given.basic_RVs]
+            attrs[SETTLED] = ", ".join(term.name for term in latent)
+        if sampled.aside is not None:
+            record_aside(idata, model, sampled.aside)
+        if sampled.aside and not options.get("quiet"):
+            log.info(_counts(model, sampled.aside))
+        _add_observed_data(idata, model)
+        afterwards.run(idata, model, sampled, warnings, interrupts)
+        if wanted is not None:
+            _drop_unwanted(idata, model, options, wanted)
+    return sampled.result
 
-    sampled = run(model, set_aside, options)
-    result, idata = sampled.result, as_arviz(sampled.result, sampled.model)
-    if set_aside:
-        record_aside(idata, model, sampled.aside)
-    if sampled.aside and not options.get("quiet"):
-        _log.info(_counts(model, sampled.aside))
-    if idata is not result:
-        _check(idata, model, sampled, options)
-        return result
-    _add_observed_data(result, model)
-    if model is not given:
-        result.posterior.attrs[SETTLED] = ", ".join(
-            term.name for term in terms_of(given) if term.variable in given.basic_RVs
-        )
-    if result.posterior.sizes["draw"]:
-        _check(result, model, sampled, options)
-    if likelihoods:
-        pm.compute_log_likelihood(result, var_names=likelihoods, model=model, progressbar=False)
-    if wanted is not None:
-        extra = set(options["var_names"])
-        if not options.get("idata_kwargs", {}).get("include_transformed"):
-            extra |= {value.name for value in model.value_vars}  # older nutpie adds these
-        for name in ("posterior", "warmup_posterior"):
-            if (group := group_of(result, name)) is not None:
-                set_group(result, name, group.drop_vars(extra - set(wanted), errors="ignore"))
-    return result
+
+def _drop_unwanted(
+    idata: Result, model: pm.Model, options: dict[str, Any], wanted: Sequence[str]
+) -> None:
+    """Drop the variables that were recorded only for the checks."""
+    extra = set(options["var_names"])
+    if not options.get("idata_kwargs", {}).get("include_transformed"):
+        extra |= {value.name for value in model.value_vars}  # older nutpie adds these
+    for name in ("posterior", "warmup_posterior", ALL_DRAWS):
+        if (group := group_of(idata, name)) is not None:
+            set_group(idata, name, group.drop_vars(extra - set(wanted), errors="ignore"))
 
 
 def _counts(model: pm.Model, aside: Aside) -> str:
@@ -151,17 +183,19 @@ def _counts(model: pm.Model, aside: Aside) -> str:
     return f"Values set aside as gross errors: {', '.join(counts)}."
 
 
-def _check(idata: Any, model: pm.Model, sampled: Run, options: dict[str, Any]) -> None:
-    """Record the findings in the result as text, one to a line, and warn of each."""
-    attrs = idata.posterior.attrs
-    attrs[STARTED] = "search" if options.get("initvals") is None else "initvals"
-    findings = findings_of(idata, model, sampled.search, sampled.model)
-    attrs[FINDINGS] = "\n".join(f"{f.kind}: {f.message}" for f in findings) or "none"
-    for finding in findings:
-        warn(finding.message)
+def _take_convergence_report(options: dict[str, Any]) -> bool:
+    """Take PyMC's report on convergence out of the options; return whether it is to be made.
+
+    Inside ``pm.sample`` an interrupt of it would lose the draws, and nutpie would not get one.
+    """
+    if "trace" in options or not options.get("return_inferencedata", True):
+        return False  # PyMC also stores the report in these
+    wanted = options.get("compute_convergence_checks", True)
+    options["compute_convergence_checks"] = False
+    return bool(wanted) and not options.get("quiet")
 
 
-def _log_likelihoods(model: pm.Model, options: dict[str, Any]) -> list[str]:
+def _take_log_likelihoods(model: pm.Model, options: dict[str, Any]) -> list[str]:
     """Take a request for log likelihoods out of the options; return the variables that have one."""
     others = dict(options.pop("idata_kwargs", None) or {})
     wanted = others.pop("log_likelihood", False)
@@ -169,14 +203,15 @@ def _log_likelihoods(model: pm.Model, options: dict[str, Any]) -> list[str]:
         options["idata_kwargs"] = others
     if not wanted:
         return []
-    terms, ordinary = (
-        [x.name for x in group if wanted is True or x.name in wanted]
-        for group in ([t for t in terms_of(model) if not t.latent], model.observed_RVs)
-    )
-    if wanted is not True and (unknown := set(wanted) - {*terms, *ordinary}):
-        raise ValueError(
-            f"log_likelihood names {min(unknown)!r}, which is not an observed variable"
-        )
+    terms = [term.name for term in terms_of(model) if not term.latent]
+    ordinary = [rv.name for rv in model.observed_RVs]
+    if wanted is not True:
+        if unknown := set(wanted) - {*terms, *ordinary}:
+            raise ValueError(
+                f"log_likelihood names {min(unknown)!r}, which is not an observed variable"
+            )
+        terms = [name for name in terms if name in wanted]
+        ordinary = [name for name in ordinary if name in wanted]
     if terms:
         warn(
             f"{terms[0]!r} is a disparity term, which is not a sum over its values, so it gets no "
@@ -193,7 +228,7 @@ def _with_free_variables(model: pm.Model, names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys([*names, *(rv.name for rv in model.free_RVs)]))
 
 
-def _add_observed_data(idata: Any, model: pm.Model) -> None:
+def _add_observed_data(idata: Result, model: pm.Model) -> None:
     """Add each term's data in their own shape; counts are integers unless some are missing."""
     terms = [t for t in terms_of(model) if not t.latent and not t.description.subsampled]
     if not terms:

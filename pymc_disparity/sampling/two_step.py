@@ -1,22 +1,29 @@
 """The paper's two-step estimate of a scale."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._compat.results import set_group
-from pymc_disparity._copy import ModelCopy
+from pymc_disparity._compat.results import Result, set_group
+from pymc_disparity._copy import ModelCopy, Swap
 from pymc_disparity._graph import INTERPRETED
-from pymc_disparity.checks.findings import FINDINGS
+from pymc_disparity._warnings import warn
+from pymc_disparity.checks.findings import Finding
+from pymc_disparity.checks.record import recorded_findings
 from pymc_disparity.inputs.probe import shape_of
 from pymc_disparity.modes import find_mdap
-from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.posterior.draws import SAMPLE_DIMS, posterior_of
 from pymc_disparity.posterior.lookup import robust_model
 from pymc_disparity.sampling import sample
+from pymc_disparity.sampling.afterwards import INTERRUPTED, add_findings
+from pymc_disparity.sampling.runs import shows_progress
 from pymc_disparity.terms import terms_of
 from pymc_disparity.transform import robustify, unrobustify
 
@@ -27,7 +34,7 @@ def two_step(
     *,
     model: pm.Model | None = None,
     **pm_sample_kwargs: Any,
-) -> Any:
+) -> Result:
     """Sample with the scale fixed, and then the scale with all else at its posterior mean.
 
     This is Hooker and Vidyashankar's remedy for the marginal formulation (``form="residual",
@@ -59,19 +66,27 @@ def two_step(
         raise ValueError(f"two_step samples two models of its own, so it takes no {min(unusable)}")
     if plug_in is None:
         calibrated = robustify(unrobustify(model), [term.name for term in terms_of(model)])
-        plug_in = find_mdap(calibrated)[scale].tolist()
+        plug_in = find_mdap(calibrated, progressbar=shows_progress(pm_sample_kwargs))[
+            scale
+        ].tolist()
     elif not np.isfinite(pm.logp(model[scale], plug_in).eval(mode=INTERPRETED)).all():
         raise ValueError(f"plug_in is {plug_in}, which the prior of {scale!r} rules out")
 
     idata = _sample_given(model, {scale: plug_in}, pm_sample_kwargs)
     first = posterior_of(idata)
     means = {name: first[name].mean(("chain", "draw")).values for name in names if name != scale}
-    second = posterior_of(_sample_given(model, means, pm_sample_kwargs))
-    lines = [line for step in (first, second) for line in step.attrs[FINDINGS].splitlines()]
-    findings = "\n".join(line for line in dict.fromkeys(lines) if line != "none") or "none"
-    posterior = first.assign({scale: second[scale]}).assign_attrs(
-        {"plug_in": plug_in, FINDINGS: findings}
-    )
+    second = None
+    if INTERRUPTED not in first.attrs:
+        with suppress(KeyboardInterrupt):
+            second = posterior_of(_sample_given(model, means, pm_sample_kwargs))
+    if second is None or any(second.sizes[dim] != first.sizes[dim] for dim in SAMPLE_DIMS):
+        message = f"two_step was interrupted: this is its first step, with no draws of {scale!r}."
+        add_findings(idata.posterior.attrs, [Finding("interrupted", None, message)])
+        idata.posterior.attrs["plug_in"] = plug_in
+        warn(message)
+        return idata
+    posterior = first.assign({scale: second[scale]}).assign_attrs(plug_in=plug_in)
+    add_findings(posterior.attrs, recorded_findings(second.attrs) or [])
     if stale := [d.name for d in model.deterministics if model[scale] in ancestors([d])]:
         fresh = pm.compute_deterministics(
             posterior, var_names=stale, model=model, progressbar=False
@@ -81,12 +96,16 @@ def two_step(
     return idata
 
 
-def _sample_given(model: pm.Model, fixed: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
-    def constant(_: ModelCopy, original: Any, clone: Any) -> Any:
-        value = np.broadcast_to(fixed[original.name], shape_of(model, original))
+def _sample_given(
+    model: pm.Model, fixed: Mapping[str, ArrayLike], options: Mapping[str, Any]
+) -> Result:
+    """Sample the model with some free variables fixed at these values."""
+
+    def constant(_: ModelCopy, original: TensorVariable, clone: TensorVariable) -> TensorVariable:
+        value = np.broadcast_to(fixed[str(original.name)], shape_of(model, original))
         return pt.constant(value.astype(clone.dtype))
 
-    swaps: dict[Any, Any] = {model[name]: constant for name in fixed}
+    swaps: dict[TensorVariable, Swap] = {model[name]: constant for name in fixed}
     options = dict(options)
     if isinstance(initvals := options.get("initvals"), Mapping):
         options["initvals"] = {name: x for name, x in initvals.items() if name not in fixed}

@@ -23,7 +23,7 @@ def model_without(model: pm.Model, aside: Aside) -> pm.Model:
     """Return the model without these units, or the model itself if there are none.
 
     Observations leave their term, which is built anew from the others. Latent effects remain
-    variables, under a law that says nothing of their group. The free variables keep their order.
+    variables, under a density that says nothing of their group. Free variables keep their order.
 
     Raises
     ------

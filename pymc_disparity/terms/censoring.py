@@ -4,16 +4,17 @@ The events are then a selected sample, which does not follow the distribution th
 """
 
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, Evaluator, like, plain, substitute
 from pymc_disparity.families.roles import is_censored
 from pymc_disparity.inputs.probe import at_random_points, parents
 from pymc_disparity.terms.term import Term, is_term
 
+# Each of the first few coordinates of the parameters is moved by these amounts.
 _SHIFTS = np.array([-12.0, -4.0, -1.0, 0.0, 1.0, 4.0, 12.0])
 _MOST_COORDINATES = 30
 
@@ -37,7 +38,9 @@ def censoring_by_hand(model: pm.Model, term: Term) -> str | None:
     return None
 
 
-def _is_log_tail(model: pm.Model, potential: Any, variables: list[Any]) -> bool:
+def _is_log_tail(
+    model: pm.Model, potential: TensorVariable, variables: list[TensorVariable]
+) -> bool:
     """Return whether it is never positive, and rises steadily to zero along some coordinate."""
     inputs = [plain(rv).type() for rv in variables]
     known = {rv: like(rv, x) for rv, x in zip(variables, inputs, strict=True)}
@@ -58,7 +61,13 @@ def _is_log_tail(model: pm.Model, potential: Any, variables: list[Any]) -> bool:
     return bool(found)
 
 
-def _moved(point: list[Array], i: int, index: Any, shift: float, positive: bool) -> list[Array]:
-    own = point[i].copy()
-    own[index] = own[index] * np.exp(shift) if positive else own[index] + shift
-    return [*point[:i], own, *point[i + 1 :]]
+def _moved(
+    point: list[Array], i: int, index: tuple[int, ...], shift: float, positive: bool
+) -> list[Array]:
+    """Return the point with one entry of its i-th variable shifted, in logs if it is positive."""
+    moved = point[i].copy()
+    if positive:
+        moved[index] *= np.exp(shift)
+    else:
+        moved[index] += shift
+    return [*point[:i], moved, *point[i + 1 :]]

@@ -1,7 +1,6 @@
 """Declaring a term: read the inputs, build the form, and only then change the model."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,7 +14,7 @@ from pymc_disparity._warnings import naming, warn
 from pymc_disparity.families.roles import lags_of
 from pymc_disparity.families.structure import cut
 from pymc_disparity.families.support import is_random
-from pymc_disparity.forms import build_form
+from pymc_disparity.forms import build_form, copies_of
 from pymc_disparity.inputs.options import Options
 from pymc_disparity.inputs.place import Place, check_initval
 from pymc_disparity.inputs.probe import without_nans
@@ -24,20 +23,25 @@ from pymc_disparity.inputs.record import Inputs, Pilot
 from pymc_disparity.terms import latent, watch
 from pymc_disparity.terms.description import Description
 from pymc_disparity.terms.display import show_terms
+from pymc_disparity.terms.flat import left_improper
 from pymc_disparity.terms.observed import mark
-from pymc_disparity.terms.term import UNCENTRED, is_term
+from pymc_disparity.terms.term import UNCENTRED
 
 
 def observe(
-    place: Place, dist: TensorVariable, options: Options, observed: Any, pilot: Pilot | None = None
+    place: Place,
+    dist: TensorVariable,
+    options: Options,
+    observed: object,
+    pilot: Pilot | None = None,
 ) -> TensorVariable:
     """Add the Potential that stands in for the likelihood of ``observed``."""
     with naming(place.name):
         place.check(dist, latent=False)
-        inputs = replace(read_observed(place, dist, options, observed), pilot=pilot)
+        inputs = replace(read_observed(place, dist, options, observed, copies_of), pilot=pilot)
         description, logp = _build(inputs)
         logp, unchanged = watch.watched(logp, place.name, inputs, description.form)
-    _warn(place, inputs)
+    description = _warn(place, inputs, description)
     for dim, length in zip(inputs.dims or (), inputs.shape, strict=False):
         if dim not in place.model.dim_lengths:
             place.model.add_coord(dim, length=length)
@@ -62,19 +66,24 @@ def observe_without(
         # A gross value would still have its say as the covariate of those that follow it.
         for lag in range(1, lags_of(dist) + 1):
             dropped[..., lag:] |= gross[..., :-lag]
-    own = None if options.weights is None else options.weights.ravel()
-    weights = ~dropped * (1.0 if own is None else options.weights)
-    inputs = read_observed(place, dist, replace(options, weights=weights), observed)
-    restarts = np.flatnonzero(dropped & ~gross & (True if own is None else options.weights > 0))
+    weights, given = (~dropped).astype(float), None
+    follows_gross = dropped & ~gross
+    if options.weights is not None:
+        stated = np.asarray(options.weights)
+        weights, given = weights * stated, stated.ravel()
+        follows_gross &= stated > 0
+    inputs = read_observed(place, dist, replace(options, weights=weights), observed, copies_of)
+    restarts = np.flatnonzero(follows_gross)
     if inputs.missing is not None and restarts.size:
         restarts = restarts[~inputs.missing.ravel()[restarts]]
-    layout = replace(inputs.layout, weights=own, aside=aside, restarts=restarts)
+    layout = replace(inputs.layout, weights=given, aside=aside, restarts=restarts)
     description, logp = _build(replace(inputs, layout=layout))
     description = replace(description, options=options)
     return _add(place, mark(logp, description, inputs.dist, inputs.data, None))
 
 
 def _add(place: Place, potential: TensorVariable) -> TensorVariable:
+    """Register a marked log density as a Potential of the model."""
     show_terms(place.model.root)
     potential = pm.Potential(place.name, potential, model=place.model)
     adapt_to_dims(place.model.root)
@@ -89,36 +98,44 @@ def latent_variable(
         place.check(dist, latent=True)
         inputs = replace(read_latent(place, dist, options), pilot=pilot)
         description, _ = _build(inputs)
-    _warn(place, inputs)
-    # A copy with its own random state, in case the same dist serves several terms.
-    template, parameters = cut(inputs.dist)
-    own = inputs.dist if place.sized else template.fill(template.dist, parameters)
-    return latent.wrap(own, description), inputs.dims
+    description = _warn(place, inputs, description)
+    dist = inputs.dist
+    if not place.sized:
+        # A copy with its own random state, in case the same dist serves several terms.
+        template, parameters = cut(dist)
+        dist = template.fill(template.dist, parameters)
+    return latent.wrap(dist, description), inputs.dims
 
 
 def zero_sum_effects(
-    place: Place, dist: TensorVariable, options: Options, initval: Any, pilot: Pilot | None = None
+    place: Place,
+    dist: TensorVariable,
+    options: Options,
+    initval: object,
+    pilot: Pilot | None = None,
 ) -> TensorVariable:
     """Add effects e under a term, and return e − mean(e) under the name asked for.
 
     An outlier moves all the other zero-sum effects off zero, so the bulk needs a free centre.
     """
-    model, own = place.model, replace(place, name=place.name + UNCENTRED, sized=False)
+    model = place.model
     with naming(place.name):
         place.check(dist, latent=True)
         dist, dims, _ = place.fit(dist, None)
         shape = constant_fold(tuple(dist.shape), raise_not_constant=False)
         normal = pm.Normal.dist(0.0, dist.owner.op.dist_params(dist.owner)[0], shape=shape)
         initval = check_initval(model, normal, initval)
-    node = latent_variable(replace(own, dims=dims, sized=True), normal, options, pilot)[0].owner
+    uncentred = replace(place, name=place.name + UNCENTRED, dims=dims, sized=True)
+    node = latent_variable(uncentred, normal, options, pilot)[0].owner
     variable = latent.wrap(node.inputs[0], replace(node.op.description, zero_sum=True), dist)
-    effects = model.register_rv(variable, own.name, dims=dims, initval=initval)
+    effects = model.register_rv(variable, uncentred.name, dims=dims, initval=initval)
     for axis in range(-dist.owner.op.ndim_supp, 0):
         effects = effects - effects.mean(axis=axis, keepdims=True)
     return pm.Deterministic(place.name, effects, dims=dims, model=model)
 
 
 def _build(inputs: Inputs) -> tuple[Description, TensorVariable]:
+    """Return what the term remembers, and its log density."""
     form, layout, observed = build_form(inputs), inputs.layout, inputs.values is not None
     assert inputs.model is not None
     dist = inputs.dist
@@ -134,9 +151,18 @@ def _build(inputs: Inputs) -> tuple[Description, TensorVariable]:
     return description, logp
 
 
-def _warn(place: Place, inputs: Inputs) -> None:
-    for message in [*_improper_priors(place.model, inputs.dist), *inputs.warnings]:
-        warn(f"{place.name!r}: {message}.")
+def _warn(place: Place, inputs: Inputs, description: Description) -> Description:
+    """Issue the warnings on a term that stands, and return its description with them."""
+    improper = left_improper(place.model.root, inputs.dist) if description.form.is_bounded else []
+    texts = [
+        f"{rv.name!r} has an improper prior, and so an improper posterior: with calibrated=False "
+        "the term levels off far from the data. Give it a proper prior, however wide"
+        for rv in improper
+    ]
+    messages = tuple(f"{place.name!r}: {text}." for text in [*texts, *inputs.warnings])
+    for message in messages:
+        warn(message)
+    return replace(description, warnings=messages)
 
 
 def _check_closed(model: pm.Model, logp: TensorVariable) -> None:
@@ -148,19 +174,3 @@ def _check_closed(model: pm.Model, logp: TensorVariable) -> None:
                 f"a parameter of dist is random ({variable}) but is not a variable of this model; "
                 "give it a named prior in the same model"
             )
-
-
-def _improper_priors(model: pm.Model, dist: TensorVariable) -> list[str]:
-    """Return warnings for flat priors on parameters that no ordinary term informs."""
-    root, flat = model.root, (pm.Flat.rv_type, pm.HalfFlat.rv_type)
-    ordinary = [*root.observed_RVs, *(p for p in root.potentials if not is_term(p))]
-    # What lies behind a latent term reaches the data only through that term.
-    latent = [rv for rv in root.free_RVs if is_term(rv)]
-    informed = set(ancestors(ordinary, blockers=latent))
-    upstream = set(ancestors([dist], blockers=latent))
-    return [
-        f"{rv.name!r} has an improper prior. A disparity is bounded, so the D-posterior needs a "
-        "proper prior, however wide, unless an ordinary likelihood also informs it"
-        for rv in root.free_RVs
-        if isinstance(rv.owner.op, flat) and rv in upstream and rv not in informed
-    ]

@@ -31,6 +31,8 @@ class Description:
         Whether the data were a Dask array, of which the term keeps only a subsample.
     zero_sum
         Whether the values, less their mean, are the variable that the user named.
+    warnings
+        What the user was told when the term was declared, to be recorded with each result.
     """
 
     form: Form
@@ -41,6 +43,7 @@ class Description:
     missing: Array | None = None
     subsampled: bool = False
     zero_sum: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def rows(self) -> Array | None:
@@ -55,7 +58,9 @@ class Description:
         symbolic = [n for n in lengths if isinstance(n, TensorVariable)]
         if not all(map(is_data, symbolic)):
             return self
-        shape = tuple(map(int, evaluate(lengths) if symbolic else lengths))
+        if symbolic:
+            lengths = tuple(evaluate(lengths))
+        shape = tuple(map(int, lengths))
         return self if shape == self.shape else self.resized(dist, shape)
 
     def resized(self, dist: TensorVariable, shape: tuple[int, ...]) -> "Description":

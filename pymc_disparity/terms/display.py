@@ -1,30 +1,32 @@
 """Naming a term on observations in its model's listing and picture, where PyMC says "Potential"."""
 
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import pymc as pm
 from pymc.model_graph import DEFAULT_NODE_FORMATTERS, NodeType
 from pymc.printing import str_for_model
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.terms.latent import title
 from pymc_disparity.terms.term import is_term
 
 
 def show_terms(model: pm.Model) -> None:
-    """Make the model's text and LaTeX name its terms."""
+    """Make the model's text, LaTeX and picture name its terms."""
     model.str_repr = partial(_listing, model)
     model._repr_latex_ = partial(_listing, model, formatting="latex")
+    model.to_graphviz = partial(_picture, model)
 
 
-def _title(potential: Any) -> str:
+def _title(potential: TensorVariable) -> str:
+    if not is_term(potential):
+        return "Potential"
     node = potential.owner
-    return (
-        title(node.op.description, node.op.distribution(node))
-        if is_term(potential)
-        else "Potential"
-    )
+    return title(node.op.description, node.op.distribution(node))
 
 
 def _listing(model: pm.Model, formatting: str = "plain", include_params: bool = True) -> str:
@@ -33,15 +35,27 @@ def _listing(model: pm.Model, formatting: str = "plain", include_params: bool = 
     return re.sub(r"(?:(?<=~ )|(?<=operatorname\{))Potential\b", lambda m: next(titles, m[0]), text)
 
 
-def _node(usual: Any, potential: Any) -> dict[str, Any]:
-    node = usual(potential)
-    return (
-        node | {"label": f"{potential.name}\n~\n{_title(potential)}"}
-        if is_term(potential)
-        else node
-    )
+def _format_node(
+    usual: Callable[[TensorVariable], dict[str, str]], potential: TensorVariable
+) -> dict[str, str]:
+    """Return Graphviz's attributes of a Potential: the usual ones, and a term's own title."""
+    attributes = usual(potential)
+    if not is_term(potential):
+        return attributes
+    return attributes | {"label": f"{potential.name}\n~\n{_title(potential)}"}
 
 
-DEFAULT_NODE_FORMATTERS[NodeType.POTENTIAL] = partial(
-    _node, DEFAULT_NODE_FORMATTERS[NodeType.POTENTIAL]
-)
+@contextmanager
+def titled_pictures() -> Iterator[None]:
+    """Name the terms in pictures drawn inside. Neither a model nor Bambi hands on a formatter."""
+    usual = DEFAULT_NODE_FORMATTERS[NodeType.POTENTIAL]
+    DEFAULT_NODE_FORMATTERS[NodeType.POTENTIAL] = partial(_format_node, usual)
+    try:
+        yield
+    finally:
+        DEFAULT_NODE_FORMATTERS[NodeType.POTENTIAL] = usual
+
+
+def _picture(model: pm.Model, **options: Any) -> object:
+    with titled_pictures():
+        return type(model).to_graphviz(model, **options)

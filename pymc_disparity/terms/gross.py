@@ -16,9 +16,6 @@ _CHANCE = 0.05
 # Errors are scattered if these bands of |u| hold so many each, and none over so many times another.
 # They then reach into the bulk too, and those up to the last edge stay to tell the term how many.
 _BANDS, _FEWEST_IN_BAND, _EVEN = (4.0, 6.0, 8.0, 10.0), 1, 2.0
-# A cluster with so many just past the limit has some just within it too. It goes whole, from the
-# emptiest of these places on.
-_FEWEST_IN_CLUSTER, _VALLEYS = 8, np.arange(GROSS, 3.9, -0.25)
 # The data have placed a latent effect if its residual varies by less than this share of its size.
 _PLACED = 0.2
 # From this share on it is doubtful which values are the errors, and none is called gross.
@@ -56,24 +53,13 @@ def remoteness(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
 def gross_values(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
     """Return which values are gross, given the two residuals of each."""
     sizes = remoteness(scores, spreads, rare_only)
-    if _are_scattered(sizes):
-        return sizes > _BANDS[-1]
-    return sizes > np.where(scores > 0, _limit(sizes[scores > 0]), _limit(sizes[scores <= 0]))
+    return sizes > (_BANDS[-1] if _are_scattered(sizes) else GROSS)
 
 
 def _are_scattered(sizes: Array) -> bool:
     """Return whether far values lie evenly up to the bulk, with no valley and no decaying tail."""
     counts = np.histogram(sizes, _BANDS)[0]
     return bool(counts.min() >= _FEWEST_IN_BAND and counts.max() <= _EVEN * (counts.min() + 1))
-
-
-def _limit(sizes: Array) -> float:
-    """Return the limit on one side: the usual one, or the valley before a cluster on it."""
-    counts = np.array([np.count_nonzero(abs(sizes - place) < 0.5) for place in _VALLEYS])
-    beyond = np.count_nonzero(abs(sizes - GROSS - 0.5) < 0.5)
-    if beyond < _FEWEST_IN_CLUSTER or beyond <= _EVEN * counts.min():
-        return GROSS
-    return float(_VALLEYS[counts.argmin()])
 
 
 def gross_rows(
@@ -85,7 +71,7 @@ def gross_rows(
         typical, scores, spreads = np.median(abs(scores), axis=0), abs(scores), abs(spreads)
     gross = gross_values(typical, np.median(spreads, axis=0), rare_only)
     if term.latent:
-        # An effect that the data do not hold in place would drift off under its flat law.
+        # An effect that the data do not hold in place would drift off under its flat density.
         gross &= spreads.std(axis=0) < _PLACED * abs(np.median(spreads, axis=0))
         if term.layout.present is not None:
             gross &= term.layout.present.all(axis=1)

@@ -1,6 +1,6 @@
 """A free variable whose density is a term. In all else it is the distribution that it wraps."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -10,7 +10,8 @@ from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Apply
+from pymc.pytensorf import PotentialShapeType
+from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import require
@@ -23,7 +24,8 @@ _TITLES = {"ned": "NED", "hellinger": "Hellinger", "kl": "KL"}
 class LatentTerm(pm.SymbolicRandomVariable):
     """Draws like its first input, an unnamed distribution, and has the term as its log density.
 
-    A second input is the matrix that mixes its offsets, or the zero-sum normal that it stands for.
+    A second input, its companion, is the matrix that mixes its offsets or the zero-sum normal that
+    it stands for.
     """
 
     inline_logprob = False
@@ -37,15 +39,20 @@ class LatentTerm(pm.SymbolicRandomVariable):
         return hash(type(self))
 
 
-def wrap(dist: TensorVariable, description: Description, *companion: Any) -> TensorVariable:
-    """Return the variable for ``dist``, which has its final shape."""
+def wrap(
+    dist: TensorVariable, description: Description, *companion: TensorVariable
+) -> TensorVariable:
+    """Return the variable for ``dist``, which has its final shape, and its companion if any."""
     placeholders = [x.type() for x in (dist, *companion)]
     core = ",".join("ijk"[: dist.owner.op.ndim_supp])
-    others = "".join(f",({','.join(f'c{i}' for i in range(x.ndim))})" for x in companion)
+    inputs = [f"({core})"]
+    for variable in companion:
+        axes = ",".join(f"c{axis}" for axis in range(variable.ndim))
+        inputs.append(f"({axes})")
     op = LatentTerm(
         inputs=placeholders,
         outputs=[placeholders[0].copy()],
-        extended_signature=f"({core}){others}->({core})",
+        extended_signature=f"{','.join(inputs)}->({core})",
         on_unused_input="ignore",
     )
     op.description = description
@@ -57,20 +64,31 @@ def wrap(dist: TensorVariable, description: Description, *companion: Any) -> Ten
 def title(description: Description, dist: TensorVariable) -> str:
     """Return what a term is called in a picture or a listing of its model."""
     kind = description.options.kind
-    return f"{_TITLES[kind] if isinstance(kind, str) else 'Disparity'}[{family_name(dist)}]"
+    disparity = _TITLES.get(kind, kind) if isinstance(kind, str) else "Disparity"
+    return f"{disparity}[{family_name(dist)}]"
 
 
-def factor_of(node: Apply) -> TensorVariable | None:
+def factor_of(variable: TensorVariable) -> TensorVariable | None:
     """Return the matrix that mixes a latent term's offsets, if it has one."""
-    return None if node.op.description.zero_sum or len(node.inputs) < 2 else node.inputs[1]
+    node = variable.owner
+    if node.op.description.zero_sum or len(node.inputs) < 2:
+        return None
+    return node.inputs[1]
 
 
 @_logprob.register(LatentTerm)
-def _term_logp(op: LatentTerm, values: Any, dist: Any, *companion: Any, **kwargs: Any) -> Any:
+def _term_logp(
+    op: LatentTerm,
+    values: Sequence[TensorVariable],
+    dist: TensorVariable,
+    *companion: TensorVariable,
+    **kwargs: object,
+) -> TensorVariable:
     [value], description = values, op.description.for_effects(dist)
     factor = companion[0] if companion and not description.zero_sum else None
     total = description.layout.total(description.form, dist, value, False, factor)
-    if (description.form.size or description.rows is not None) and None in value.type.shape:
+    needs_its_size = description.form.size or description.rows is not None
+    if needs_its_size and None in value.type.shape:
         message = "A latent term's size changed after its form was built. Build the model again."
         total = require(total, pt.eq(value.size, np.prod(description.shape)), message)
     # PyMC expects one entry to an element, or to a vector, and sums them.
@@ -79,18 +97,22 @@ def _term_logp(op: LatentTerm, values: Any, dist: Any, *companion: Any, **kwargs
 
 
 @_support_point.register(LatentTerm)
-def _term_support_point(op: LatentTerm, rv: TensorVariable, dist: Any, *companion: Any) -> Any:
+def _term_support_point(
+    op: LatentTerm, rv: TensorVariable, dist: TensorVariable, *companion: TensorVariable
+) -> TensorVariable:
     return support_point(dist)
 
 
 @_change_dist_size.register(LatentTerm)
-def _resize_term(op: LatentTerm, rv: TensorVariable, new_size: Any, expand: bool = False) -> Any:
+def _resize_term(
+    op: LatentTerm, rv: TensorVariable, new_size: PotentialShapeType, expand: bool = False
+) -> TensorVariable:
     dist, *companion = rv.owner.inputs
     return wrap(change_dist_size(dist, new_size, expand), op.description, *companion)
 
 
 @_default_transform.register(LatentTerm)
-def _term_transform(op: LatentTerm, rv: TensorVariable) -> Any:
+def _term_transform(op: LatentTerm, rv: TensorVariable) -> transforms.Transform | None:
     dist = rv.owner.inputs[0]
     return wrap_transform(_default_transform(dist.owner.op, dist))
 
@@ -102,24 +124,24 @@ class _InnerTransform(transforms.Transform):
         self.inner, self.name = inner, inner.name
         self.ndim_supp = getattr(inner, "ndim_supp", None)
 
-    def forward(self, value: TensorVariable, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return self.inner.forward(value, *inputs[0].owner.inputs)
 
-    def backward(self, value: TensorVariable, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return self.inner.backward(value, *inputs[0].owner.inputs)
 
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         return self.inner.log_jac_det(value, *inputs[0].owner.inputs)
 
 
-def wrap_transform(transform: Any) -> Any:
+def wrap_transform(transform: transforms.Transform | None) -> transforms.Transform | None:
     """Return the transform of a term, given that of its distribution."""
-    plain = transform is None or isinstance(
-        transform, transforms.LogTransform | transforms.LogOddsTransform
-    )
-    return transform if plain else _InnerTransform(transform)
+    # These read no bounds, and other code knows them by their class.
+    if isinstance(transform, transforms.LogTransform | transforms.LogOddsTransform | None):
+        return transform
+    return _InnerTransform(transform)
 
 
-def unwrap_transform(transform: Any) -> Any:
+def unwrap_transform(transform: transforms.Transform | None) -> transforms.Transform | None:
     """Undo ``wrap_transform``."""
     return transform.inner if isinstance(transform, _InnerTransform) else transform

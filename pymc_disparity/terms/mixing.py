@@ -3,11 +3,13 @@
 Judged value by value, an outlying group would be spread over its offsets and bend the matrix.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.variable import TensorVariable
 
@@ -21,6 +23,9 @@ _LONGEST = 100
 # A solve is a product with the inverse of its first input, such as a factor of the precision.
 _SOLVES = ("Solve", "SolveTriangular", "CholeskySolve")
 _PRODUCTS = ("Dot", "XDot", "BatchedDot", "Einsum", *_SOLVES)
+
+# From an array of offsets to the flat change that they make in a matrix product.
+LinearMap = Callable[[Array], Array]
 
 
 class Mixing(NamedTuple):
@@ -41,7 +46,7 @@ def mixing_of(model: pm.Model, term: Term) -> Mixing | None:
         apply = _as_function(model, product, term.variable)
         for axis in reversed(range(len(shape))):
             if 1 < shape[axis] <= _LONGEST and np.prod(shape) > shape[axis]:
-                places = _vectors(apply, shape, axis)
+                places = _places_of_vectors(apply, shape, axis)
                 if places is not None:
                     return Mixing(axis, _factor(model, term, product, apply, axis, places))
     return None
@@ -52,8 +57,8 @@ def seems_mixed(model: pm.Model, term: Term) -> bool:
     if not _is_normal(term):
         return False
     for node in _downstream(model, term):
-        name = _operation(node)
-        if name not in _PRODUCTS and type(getattr(node.op, "scalar_op", None)).__name__ != "Mul":
+        multiplies = type(getattr(node.op, "scalar_op", None)).__name__ == "Mul"
+        if not multiplies and _operation(node) not in _PRODUCTS:
             continue
         others = [x for x in node.inputs if term.variable not in parents(model, [x])]
         upstream = ancestors(others, blockers=model.basic_RVs)
@@ -68,21 +73,23 @@ def _is_normal(term: Term) -> bool:
     return term.latent and isinstance(term.dist.owner.op, pm.Normal.rv_type)
 
 
-def _is_correlation(variable: Any) -> bool:
+def _is_correlation(variable: TensorVariable) -> bool:
     if not is_distribution(variable):
         return False
     return "lkj" in family_name(variable).lower() or scale_of(variable)[0] == Scale(-1.0, 1.0)
 
 
-def _operation(node: Any) -> str:
+def _operation(node: Apply) -> str:
+    """Return the name of a node's Op, or of the one that it applies to each batch."""
     return type(getattr(node.op, "core_op", node.op)).__name__
 
 
-def _downstream(model: pm.Model, term: Term) -> list[Any]:
+def _downstream(model: pm.Model, term: Term) -> list[Apply]:
     """Return the nodes between the term's values and the variables that depend on them."""
     users = [x for rv in model.basic_RVs for x in rv.owner.inputs]
     users += [other.dist for other in terms_of(model)] + list(model.deterministics)
-    reached, nodes = {term.variable}, []
+    reached: set[Variable] = {term.variable}
+    nodes = []
     for node in toposort(users, blockers=model.basic_RVs):
         if not reached.isdisjoint(node.inputs):
             reached.update(node.outputs)
@@ -90,18 +97,18 @@ def _downstream(model: pm.Model, term: Term) -> list[Any]:
     return nodes
 
 
-def _products(model: pm.Model, term: Term) -> list[Any]:
+def _products(model: pm.Model, term: Term) -> list[TensorVariable]:
     """Return the matrix products that the term's values enter, other than by being inverted."""
     products = []
     for node in _downstream(model, term):
         name = _operation(node)
         inverted = name in _SOLVES and term.variable in parents(model, node.inputs[:1])
         if name in _PRODUCTS and not inverted:
-            products.append(node.outputs[0])
+            products.append(cast(TensorVariable, node.outputs[0]))
     return products
 
 
-def _as_function(model: pm.Model, product: Any, offsets: TensorVariable) -> Any:
+def _as_function(model: pm.Model, product: TensorVariable, offsets: TensorVariable) -> LinearMap:
     """Return the flat change in the product as a function of the offsets, at a random point."""
     others = [rv for rv in parents(model, [product]) if rv is not offsets]
     point = at_random_points(model, others, 1)[0] if others else []
@@ -118,7 +125,7 @@ def _as_offsets(vectors: Array, shape: tuple[int, ...], axis: int) -> Array:
     return np.moveaxis(rows.reshape(*np.delete(shape, axis), shape[axis]), -1, axis)
 
 
-def _vectors(apply: Any, shape: tuple[int, ...], axis: int) -> Array | None:
+def _places_of_vectors(apply: LinearMap, shape: tuple[int, ...], axis: int) -> Array | None:
     """Return where the first k vectors of k offsets land, (k, k); None if they are not vectors."""
     length, rng = shape[axis], np.random.default_rng(0)
     units = np.eye(min(length, int(np.prod(shape)) // length))
@@ -133,7 +140,9 @@ def _vectors(apply: Any, shape: tuple[int, ...], axis: int) -> Array | None:
     return np.array(places) if any(np.count_nonzero(x) > 1 for x in singles) else None
 
 
-def _factor(model: pm.Model, term: Term, product: Any, apply: Any, axis: int, places: Array) -> Any:
+def _factor(
+    model: pm.Model, term: Term, product: TensorVariable, apply: LinearMap, axis: int, places: Array
+) -> TensorVariable | None:
     """Return the matrix as a graph, which is the product's answer to unit vectors."""
     shape, length = shape_of(model, term.variable), places.shape[1]
     if len(places) < length:

@@ -19,6 +19,9 @@ _TRIMMED, _TRIMMINGS = 0.35, 3
 _MOST_ROUNDS = 20
 # It counts if it finds so many more errors than the wide fit does, and this share of the rows.
 _FEWEST, _SHARE = 5, 0.04
+# It stands once no more than this share of its errors change sides. An ordinary refit would widen
+# for the few that lie just within the limit, and so let all the others back in turn.
+_UNSETTLED = 0.05
 
 
 def hidden_errors(
@@ -46,7 +49,7 @@ def hidden_errors(
         gross = gross_rows(model, term, residuals[0][None], residuals[1][None])
         if np.setdiff1d(gross, known).size < fewest:
             break
-        if np.array_equal(gross, rows):
+        if np.setxor1d(gross, rows).size <= _UNSETTLED * rows.size:
             return gross
         rows, residuals = gross, refit(gross)
     return none

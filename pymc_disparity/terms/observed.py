@@ -6,18 +6,19 @@ whose parameters are inputs. They then follow the model through every copy and t
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._compat.ops import PortableOp
+from pymc_disparity._compat.ops import PortableOp, Shape
+from pymc_disparity._graph import Array
 from pymc_disparity.families.structure import Template, cut
 from pymc_disparity.terms.description import Description
 
@@ -28,11 +29,13 @@ class ObservedTerm(PortableOp):
     def __init__(self, description: Description, template: Template) -> None:
         self.description, self.template = description, template
 
-    def make_node(self, logp: TensorVariable, *others: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Return a node whose output has the type of ``logp``."""
-        return Apply(self, [logp, *others], [logp.type()])
+        return Apply(self, inputs, [inputs[0].type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
+    ) -> None:
         """Pass ``logp`` through."""
         outputs[0][0] = np.copy(inputs[0])
 
@@ -40,11 +43,16 @@ class ObservedTerm(PortableOp):
         """Connect the output to ``logp`` alone."""
         return [[position == 0] for position in range(len(node.inputs))]
 
-    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+    def vjp(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         """Pass the gradient through."""
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> list[Shape]:
         """Return the shape of ``logp``."""
         return [input_shapes[0]]
 
@@ -63,7 +71,7 @@ def mark(
     """Return ``logp``, marked."""
     template, parameters = cut(dist)
     flag = pt.as_tensor(np.array(True)) if unchanged is None else unchanged
-    return ObservedTerm(description, template)(logp, data, flag, *parameters)
+    return pt.as_tensor(ObservedTerm(description, template)(logp, data, flag, *parameters))
 
 
 class StandIn(PortableOp):
@@ -77,34 +85,46 @@ class StandIn(PortableOp):
     def __init__(self, term_name: str) -> None:
         self.term_name = term_name
 
-    def make_node(self, data: TensorVariable) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Keep the type of the data."""
-        return Apply(self, [data], [data.type()])
+        return Apply(self, inputs, [inputs[0].type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
+    ) -> None:
         """Pass the data through."""
         outputs[0][0] = np.copy(inputs[0])
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         """Stay in the graph until it is compiled."""
         return False
 
-    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+    def vjp(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         """Pass the gradient through."""
         return list(cotangents)
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> list[Shape]:
         """Return the shape of the data."""
         return list(input_shapes)
 
 
+def stand_in(name: str, data: TensorVariable) -> TensorVariable:
+    """Return the data, marked as standing in for the observed variable of this name."""
+    return pt.as_tensor(StandIn(name)(data))
+
+
 @_vectorize_node.register(ObservedTerm)
-def _vectorize(op: ObservedTerm, node: Apply, logp: TensorVariable, *others: Any) -> Apply:
+def _vectorize(op: ObservedTerm, node: Apply, logp: TensorVariable, *others: Variable) -> Apply:
     return logp.copy().owner
 
 
 @node_rewriter([ObservedTerm, StandIn])
-def _unmark(fgraph: Any, node: Apply) -> list[TensorVariable]:
+def _unmark(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
     return [node.inputs[0]]
 
 

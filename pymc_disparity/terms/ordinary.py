@@ -1,7 +1,6 @@
 """A term's data, observed by its ordinary distribution."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -32,13 +31,12 @@ def observe_ordinarily(
         if missing is not None:
             used = [rows for rows in (layout.rows, layout.unjudged) if rows is not None]
             weights = weights * np.isin(np.arange(weights.size), np.concatenate(used))
-            dist, values = without_nans(dist, model.basic_RVs), np.nan_to_num(values)
+            dist, values = without_nans(dist, model.basic_RVs), np.nan_to_num(np.asarray(values))
         shape = description.shape
-        weights = (
-            weights.reshape(layout.of_units(shape))
-            if is_vector(dist)
-            else layout.spread(weights, shape)
-        )
+        if is_vector(dist):
+            weights = weights.reshape(layout.of_units(shape))
+        else:
+            weights = layout.spread(weights, shape)
         model.register_rv(weighted(dist, np.array(weights)), name, observed=values, dims=dims)
     elif missing is None:
         model.register_rv(dist, name, observed=values, dims=dims)
@@ -52,13 +50,19 @@ def observe_ordinarily(
 
 
 def _observable(values: Array, discrete: bool) -> Array:
+    """Return the values in a type that PyMC can observe: counts must be integers."""
     if discrete and values.dtype.kind == "f":
         return np.clip(np.nan_to_num(values), -LARGEST_INTEGER, LARGEST_INTEGER).astype(np.int64)
     return values
 
 
 def _impute_while_unchanged(
-    model: pm.Model, name: str, dist: TensorVariable, values: Array, missing: Array, dims: Any
+    model: pm.Model,
+    name: str,
+    dist: TensorVariable,
+    values: Array,
+    missing: Array,
+    dims: tuple[str, ...] | None,
 ) -> None:
     """Impute as PyMC does, with a mask that is lifted when ``pm.set_data`` changes the size."""
     shape = constant_fold(tuple(dist.shape), raise_not_constant=False)

@@ -5,12 +5,12 @@ long stays. Which effects these are can be read only from the finished model.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedInputError, NullTypeGradError
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
@@ -32,15 +32,13 @@ def unreached_effects(model: pm.Model, term: Term) -> Array:
         return none
     effects, rng = term.variable, np.random.default_rng(0)
     # Uneven weights keep slopes of opposite sign from cancelling.
-    cost = sum(
-        (graph.ravel() * pt.sqrt(rng.uniform(1, 2) + pt.arange(graph.size))).sum()
-        for graph in graphs
-    )
+    sums = [(x.ravel() * pt.sqrt(rng.uniform(1, 2) + pt.arange(x.size))).sum() for x in graphs]
+    cost = sum(sums[1:], start=sums[0])
     free = effects.type()
     try:
         slope = gradient(model, substitute([cost], {effects: free}, model.basic_RVs)[0], free)
         [slope] = substitute([slope], {free: effects}, model.basic_RVs)
-        slopes = np.array(at_random_points(model, [slope], _PROBES)).reshape(_PROBES, -1)
+        slopes: Array = np.array(at_random_points(model, [slope], _PROBES)).reshape(_PROBES, -1)
     except (NullTypeGradError, NotImplementedError, DisconnectedInputError):
         return none
     flat = (slopes == 0).all(axis=0)
@@ -52,22 +50,27 @@ def unreached_effects(model: pm.Model, term: Term) -> Array:
         substitute([cost], {effects: pt.switch(mask, x, effects)}, model.basic_RVs)[0]
         for x in (-30.0, 30.0)
     ]
-    costs = np.array(at_random_points(model, [cost, *moved], _PROBES))
-    return np.flatnonzero(flat) if np.allclose(costs, costs[:, :1], rtol=1e-12, atol=0) else none
+    costs: Array = np.array(at_random_points(model, [cost, *moved], _PROBES))
+    if not np.allclose(costs, costs[:, :1], rtol=1e-12, atol=0):
+        return none
+    return np.flatnonzero(flat)
 
 
 def _dependents(model: pm.Model, term: Term) -> list[TensorVariable]:
     """Return the parameters and Potentials through which the effects reach any data."""
     leading = set(ancestors([*model.observed_RVs, *model.potentials]))
     terms = {other.variable: other for other in terms_of(model)}
-    graphs: list[Any] = []
+    graphs: list[Variable] = []
     for variable in [*model.basic_RVs, *model.potentials]:
         if variable is term.variable or variable not in leading:
             continue
         if (other := terms.get(variable)) is not None:
             graphs += _informed_by(other)
+        elif variable in model.potentials:
+            graphs.append(variable)
         else:
-            graphs += [variable] if variable in model.potentials else cut(variable)[1]
+            _, parameters = cut(variable)
+            graphs += parameters
     floats = [x for x in map(plain, graphs) if isinstance(x, TensorVariable) and "float" in x.dtype]
     return [x for x in floats if term.variable in parents(model, [x])]
 

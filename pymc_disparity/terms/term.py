@@ -1,11 +1,11 @@
 """The disparity terms of a model, read back from its graph."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array, require
@@ -87,7 +87,7 @@ class Term:
         """What the term adds to the model's log density."""
         if not self.latent:
             return self.variable
-        factor = factor_of(self.variable.owner)
+        factor = factor_of(self.variable)
         return self.layout.total(self.form, self.dist, self.data, False, factor)
 
     def shape(self, model: pm.Model) -> tuple[int, ...]:
@@ -96,8 +96,9 @@ class Term:
 
     def rows(self, model: pm.Model) -> Array:
         """Return the flat position of each unit that the form takes."""
-        rows = self.layout.rows
-        return np.arange(np.prod(self.shape(model), dtype=int)) if rows is None else rows
+        if self.layout.rows is None:
+            return np.arange(np.prod(self.shape(model), dtype=int))
+        return self.layout.rows
 
 
 def has_free_scale(model: pm.Model, law: Law) -> bool:
@@ -107,10 +108,12 @@ def has_free_scale(model: pm.Model, law: Law) -> bool:
     if (parameters := law.parameters) is None:
         return True
     free = {i for i, x in enumerate(parameters) if parents(model, [x])}
-    return len(free) > 1 if law.family.location is None else bool(free - {law.family.location})
+    if law.family.location is None:
+        return len(free) > 1
+    return bool(free - {law.family.location})
 
 
-def is_term(variable: Any) -> bool:
+def is_term(variable: Variable) -> bool:
     """Return whether a model variable is a disparity term."""
     return variable.owner is not None and isinstance(variable.owner.op, ObservedTerm | LatentTerm)
 
@@ -121,22 +124,33 @@ def terms_of(model: pm.Model) -> list[Term]:
 
 
 def _read(model: pm.Model, name: str, variable: TensorVariable) -> Term:
+    if isinstance(variable.owner.op, LatentTerm):
+        return _read_latent(model, name, variable)
+    return _read_observed(model, name, variable)
+
+
+def _read_latent(model: pm.Model, name: str, variable: TensorVariable) -> Term:
+    dist, data = variable.owner.inputs[0], variable
+    description = variable.owner.op.description.for_effects(dist)
+    if variable in model.observed_RVs:  # pm.observe has given it data
+        data = model.rvs_to_values[variable]
+    law, values = description.layout.apply(dist, data, factor_of(variable))
+    declared = model.named_vars_to_dims.get(name)
+    dims = description.layout.of_units(tuple(declared)) if declared else None
+    if description.zero_sum:
+        name = name.removesuffix(UNCENTRED)
+    return Term(name, variable, description, dims, dist, data, law, values, dist)
+
+
+def _read_observed(model: pm.Model, name: str, variable: TensorVariable) -> Term:
     node = variable.owner
-    description = node.op.description
-    if isinstance(node.op, LatentTerm):
-        dist, dims = node.inputs[0], model.named_vars_to_dims.get(name)
-        description = description.for_effects(dist)
-        # pm.observe may have given it data.
-        data = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
-        law, values = description.layout.apply(dist, data, factor_of(node))
-        name = name.removesuffix(UNCENTRED) if description.zero_sum else name
-        dims = description.layout.of_units(tuple(dims)) if dims else None
-        return Term(name, variable, description, dims, dist, data, law, values, dist)
-    dist, (_, data, unchanged) = node.op.distribution(node), node.inputs[:3]
-    layout = description.layout
-    usable = dist if layout.rows is None else without_nans(dist, model.basic_RVs)
-    watched = not description.form.follows_data or not layout.is_whole
-    fresh = require(data.astype("float64"), unchanged, stale_message(name)) if watched else data
-    law, values = layout.apply(usable, fresh)
+    description, dist = node.op.description, node.op.distribution(node)
+    _, data, unchanged = node.inputs[:3]
+    layout, usable, checked = description.layout, dist, data
+    if layout.rows is not None:
+        usable = without_nans(dist, model.basic_RVs)
+    if not (description.form.follows_data and layout.is_whole):
+        checked = require(data.astype("float64"), unchanged, stale_message(name))
+    law, values = layout.apply(usable, checked)
     dims = layout.of_units(description.dims)
     return Term(name, variable, description, dims, dist, data, law, values, usable)

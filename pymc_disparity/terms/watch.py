@@ -1,11 +1,11 @@
 """The watch on ``pm.Data``: a term follows ``pm.set_data`` or raises, and is never stale."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
@@ -34,21 +34,23 @@ def watched(
     """Return ``logp`` with its run-time checks, and a graph that is true while it is not stale."""
     options, whole = inputs.options, inputs.layout.is_whole and not is_hurdle(inputs.dist)
     assert inputs.model is not None
-    variables, sources = inputs.model.basic_RVs, []
+    assert inputs.values is not None
+    variables, values = inputs.model.basic_RVs, inputs.vector
+    sources: list[object] = []
     if not (form.follows_data and whole):
+        values = pt.as_tensor(inputs.values)
         sources = [inputs.data, options.groups, options.covariates, options.weights]
         if not whole or options.covariates is not None:
             # Covariates given as an array are often a copy of the pm.Data behind the parameters.
             sources += _data_arrays(inputs.dist, variables)
     if (fresh := _unchanged(*sources)) is not None:
         logp = _asserting(logp, fresh, stale_message(name), variables)
-    followed = pt.as_tensor(inputs.values) if sources else inputs.vector
-    if whole and (valid := _still_valid(inputs.law, followed, variables)) is not None:
+    if whole and (valid := _still_valid(inputs.law, values, variables)) is not None:
         logp = _asserting(logp, valid, _invalid_message(name, inputs.law.discrete), variables)
     return logp, fresh
 
 
-def _data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[TensorVariable]:
+def _data_arrays(graph: TensorVariable, variables: Sequence[Variable]) -> list[SharedVariable]:
     """Return the ``pm.Data``, other than scalars, that reach a graph past the model's variables."""
     return [
         source
@@ -57,10 +59,10 @@ def _data_arrays(graph: TensorVariable, variables: Sequence[Any]) -> list[Tensor
     ]
 
 
-def _unchanged(*sources: Any) -> TensorVariable | None:
+def _unchanged(*sources: object) -> TensorVariable | None:
     """Return a graph that is true while the ``pm.Data`` among the sources keep today's values."""
     conditions = []
-    mutable = dict.fromkeys(filter(is_mutable, sources))
+    mutable = dict.fromkeys(x for x in sources if isinstance(x, Variable) and is_mutable(x))
     for source in (tensor for graph in mutable for tensor in entries(graph)):
         then: Array = np.ravel(evaluate([source])[0])
         # Padding lets any new length be compared, by a fixed slice that JAX can trace.
@@ -73,7 +75,9 @@ def _unchanged(*sources: Any) -> TensorVariable | None:
     return pt.all(conditions) if conditions else None
 
 
-def _still_valid(law: Law, values: TensorVariable, variables: Sequence[Any]) -> Any:
+def _still_valid(
+    law: Law, values: TensorVariable, variables: Sequence[Variable]
+) -> TensorVariable | None:
     """Return a graph that is true while new ``pm.Data`` suit a term; None if it has none."""
     conditions = [
         pt.eq(parameter.shape[0], values.shape[0])
@@ -88,16 +92,16 @@ def _still_valid(law: Law, values: TensorVariable, variables: Sequence[Any]) -> 
 
 def _invalid_message(name: str, discrete: bool) -> str:
     """Return the error for new data that ``_still_valid`` rejects."""
+    numbers = "whole numbers" if discrete else "numbers"
     return (
-        f"{name!r}: after pm.set_data, the data must be two or more "
-        f"{'whole ' if discrete else ''}numbers, with none missing and as many as dist has rows of "
-        "parameters. Set the response and its covariates together. To predict on new covariates, "
-        "change them in disp.unrobustify(model)."
+        f"{name!r}: after pm.set_data, the data must be two or more {numbers}, with none missing "
+        "and as many as dist has rows of parameters. Set the response and its covariates together. "
+        "To predict on new covariates, change them in disp.unrobustify(model)."
     )
 
 
 def _asserting(
-    logp: TensorVariable, condition: TensorVariable, message: str, variables: Sequence[Any]
+    logp: TensorVariable, condition: TensorVariable, message: str, variables: Sequence[Variable]
 ) -> TensorVariable:
     """Return ``logp``, raising ``ValueError(message)`` at run time unless ``condition`` holds."""
     # The data are checked on their way in too, or a new length would first fail as a bad index.

@@ -1,6 +1,6 @@
 """An ordinary variable whose log density has case weights: the twin's, and Bambi's."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
 from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.logprob.abstract import _logprob
-from pytensor.tensor.variable import TensorVariable
+from pymc.pytensorf import PotentialShapeType
+from pytensor.tensor.variable import TensorConstant, TensorVariable
 
 from pymc_disparity._graph import Array, require, substitute
 from pymc_disparity.families.roles import is_vector, lags_of
@@ -29,11 +30,11 @@ def weighted(dist: TensorVariable, weights: Array) -> TensorVariable:
     """Return ``dist`` with its log density weighted."""
     placeholders = [dist.type(), pt.as_tensor(weights).type()]
     core = ",".join("ijk"[: dist.owner.op.ndim_supp])
-    own = ",".join(f"w{axis}" for axis in range(weights.ndim))
+    weight_axes = ",".join(f"w{axis}" for axis in range(weights.ndim))
     op = Weighted(
         inputs=placeholders,
         outputs=[placeholders[0].copy()],
-        extended_signature=f"({core}),({own})->({core})",
+        extended_signature=f"({core}),({weight_axes})->({core})",
         on_unused_input="ignore",
     )
     op.name = f"Weighted[{family_name(dist)}]"
@@ -42,7 +43,13 @@ def weighted(dist: TensorVariable, weights: Array) -> TensorVariable:
 
 
 @_logprob.register(Weighted)
-def _weighted_logp(op: Weighted, values: Any, dist: Any, weights: Any, **kwargs: Any) -> Any:
+def _weighted_logp(
+    op: Weighted,
+    values: Sequence[TensorVariable],
+    dist: TensorVariable,
+    weights: TensorConstant,
+    **kwargs: object,
+) -> TensorVariable:
     [value], flat = values, weights.data.ravel()
     vectors = is_vector(dist)
     rows = np.flatnonzero(flat)
@@ -58,25 +65,31 @@ def _weighted_logp(op: Weighted, values: Any, dist: Any, weights: Any, **kwargs:
         logp = derived(pm.logp, dist, safe).ravel()[rows]
     total = pt.zeros(flat.size)[rows].set(flat[rows] * logp).reshape(weights.data.shape)
     if lags:
-        total = total.sum(axis=-1) + initial_logp(dist, value, True) / (
-            flat.size / weights.data.shape[-1]
-        )
+        series = flat.size / weights.data.shape[-1]
+        total = total.sum(axis=-1) + initial_logp(dist, value, True) / series
+    units = value[..., 0] if vectors else value
     message = "The data no longer have as many rows as their weights. Build the model again."
-    return require(total, pt.eq((value[..., 0] if vectors else value).size, flat.size), message)
+    return require(total, pt.eq(units.size, flat.size), message)
 
 
 @_support_point.register(Weighted)
-def _weighted_support_point(op: Weighted, rv: Any, dist: Any, weights: Any) -> Any:
+def _weighted_support_point(
+    op: Weighted, rv: TensorVariable, dist: TensorVariable, weights: TensorConstant
+) -> TensorVariable:
     return support_point(dist)
 
 
 @_change_dist_size.register(Weighted)
-def _resize_weighted(op: Weighted, rv: Any, new_size: Any, expand: bool = False) -> Any:
+def _resize_weighted(
+    op: Weighted, rv: TensorVariable, new_size: PotentialShapeType, expand: bool = False
+) -> TensorVariable:
     dist, weights = rv.owner.inputs
     return weighted(change_dist_size(dist, new_size, expand), weights.data)
 
 
-def unweighted(model: pm.Model, dist: TensorVariable, data: Any) -> tuple[Any, Array | None]:
+def unweighted(
+    model: pm.Model, dist: TensorVariable, data: TensorVariable
+) -> tuple[TensorVariable, Array | None]:
     """Return the distribution inside a weighted one and its weights, or ``dist`` and None.
 
     Bambi writes a ``CustomDist`` that draws from a family and multiplies its log density.
@@ -96,4 +109,5 @@ def unweighted(model: pm.Model, dist: TensorVariable, data: Any) -> tuple[Any, A
     first, second = (draw[0] for draw in at_random_points(model, [ratio], 2))
     if not np.allclose(first, second):
         return dist, None
+    # Adding zero turns −0 into 0.
     return family, np.where(abs(first - first.round()) < 1e-9, first.round(), first) + 0.0

@@ -146,15 +146,24 @@ def test_set_aside_takes_no_rows():
         disp.sample(line(), set_aside=BAD)
 
 
-def test_rows_are_judged_at_the_draws_if_a_parameter_is_discrete():
+def test_rows_are_judged_at_the_draws_if_a_parameter_is_discrete(monkeypatch):
     y = NOISE + 12 * (np.arange(N) >= 40) + 60 * BAD
     with pm.Model() as model:
         switch = pm.DiscreteUniform("switch", 0, N)
         mean = pm.Normal("level", 0, 10) + 12 * (np.arange(N) >= switch)
         disp.NED("y", pm.Normal.dist(mean, 1), observed=y)
-    idata = disp.sample(model, 40, **QUICK | {"tune": 150})
+    # As BART does, the variable keeps something of every chain that is run.
+    trees, chains = ["of an earlier fit"], iter(["with the errors", "without"])
+    monkeypatch.setattr(type(switch.owner.op), "all_trees", trees, raising=False)
+
+    def keep_trees(trace, draw):
+        if draw.draw_idx == 0:
+            trees.append(next(chains))
+
+    idata = disp.sample(model, 40, **QUICK | {"tune": 150, "chains": 1, "callback": keep_trees})
     assert np.array_equal(idata.constant_data["y_set_aside"], BAD)
     assert np.all(idata.posterior["switch"] == 40)
+    assert trees == ["of an earlier fit", "without"]
 
 
 @pytest.mark.filterwarnings("ignore:::bambi", "ignore:::formulae", "ignore:DataTree.ds")

@@ -2,10 +2,11 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from checks.fits import fitted
 from scipy import stats
 
 import pymc_disparity as disp
-from pymc_disparity.checks.misfit import _distance
+from pymc_disparity.checks.mixtures import kolmogorov_distance
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -40,14 +41,12 @@ def beta_binomial():
 
 def test_the_distance_is_kolmogorovs_at_mid_ranks():
     p = np.random.default_rng(0).beta(1, 2, 50)
-    assert _distance(p) == pytest.approx(stats.kstest(p, "uniform").statistic - 0.5 / 50)
+    assert kolmogorov_distance(p) == pytest.approx(stats.kstest(p, "uniform").statistic - 0.5 / 50)
 
 
 @pytest.mark.parametrize(
     ("dist_of", "y", "options", "trouble"),
     [
-        (normal, SKEWED, {}, "skewed to the right"),
-        (normal, -SKEWED, {}, "skewed to the left"),
         (lambda: pm.Normal.dist(pm.Normal("mu", 0, 10), 4), NORMAL, {}, "0.25 times as spread"),
         (poisson, stats.binom.ppf(QUANTILES, 20, 0.9), {}, "0.3. times as spread"),
     ],
@@ -77,6 +76,15 @@ def test_a_wrong_family_is_named(dist_of, y, options, trouble):
 )
 def test_what_is_no_gross_misfit_passes(dist_of, y):
     assert check_at_the_mode(dist_of, y) == []
+
+
+@pytest.mark.parametrize(("sign", "side"), [(1, "right"), (-1, "left")])
+def test_a_misfit_that_leaves_the_level_and_the_scale_near_the_bulks_is_a_note(sign, side):
+    with pm.Model() as model:
+        disp.NED("y", normal(), observed=sign * SKEWED)
+    fit = fitted(model, set_aside=False, pairs=1)
+    assert (fit.warnings, list(fit.notes)) == ({}, ["skew", "misfit"])
+    assert f"skewed to the {side}" in fit.notes["misfit"].message
 
 
 def test_a_wrong_family_is_reported_under_the_residual_form_too():

@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import special
 
 import pymc_disparity as disp
-from benchmarks.comparison.cells import Cell, Errors
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -53,11 +52,11 @@ def test_outliers_at_one_end_of_a_covariate_are_reported_with_the_bias_that_they
 
 
 def test_no_other_finding_hides_the_pull():
-    top, skewed = np.sort(X)[-OUTLIERS] <= X, NOISE + 0.15 * (NOISE**2 - 1)
-    model, posterior = fitted(line, SLOPE * X + skewed + 12 * top)
+    top, errors = np.sort(X)[-OUTLIERS] <= X, NOISE + 3 * (np.arange(N) < 240)
+    model, posterior = fitted(line, SLOPE * X + errors + 12 * top)
     with pytest.warns(disp.DisparityWarning):
-        near, pull = disp.check(posterior, model)
-    assert (near.kind, pull.kind) == ("near", "pull")
+        other, pull = disp.check(posterior, model)
+    assert (other.kind, pull.kind) == ("dispersion", "pull")
     assert "disp.sample sets them aside" in pull.message
 
 
@@ -71,9 +70,10 @@ def test_outliers_anywhere_along_the_covariate_are_let_pass(bad):
 
 @pytest.mark.slow
 def test_outlying_effects_that_shrink_their_scale_are_reported():
-    data = Cell("random effects", 200, Errors(0.2, 12)).simulate(np.random.default_rng(0))
+    effects, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y = 1 + effects + 12 * (np.arange(200) < 40) + noise
     with pm.Model():
         dist = pm.Normal.dist(pm.Normal("mu", 0, 10), pm.HalfNormal("tau", 5))
-        pm.Normal("y", disp.NED("z", dist, shape=200), 1, observed=data["response"])
+        pm.Normal("y", disp.NED("z", dist, shape=200), 1, observed=y)
         with pytest.warns(disp.DisparityWarning, match="still pull tau down"):
             disp.sample(300, tune=200, chains=1, random_seed=1, quiet=True, set_aside=False)

@@ -227,7 +227,7 @@ class Case:
         u, log_jacobian = self.residuals(theta, rows, values)
         n, counts = self.rows.size, self.family == "poisson"
         if counts:
-            level = -np.log(5 * np.sqrt(1 + np.maximum(values, 0)))
+            level = naive.outlying_count(values)
             log_jacobian += (values >= 0) * naive.outlier_correction(u, log_jacobian, level, n)
         score = naive.residual_score(self.kind, u, weights, n, centred=not counts)
         return score + weights @ log_jacobian

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pymc.pytensorf import rewrite_pregrad
 from scipy import special, stats
 
-from benchmarks.speed.models import glm
+import pymc_disparity as disp
 from pymc_disparity._graph import Evaluator
 from pymc_disparity.families.tails import continuous, counts, generic
 from pymc_disparity.families.tails.quantiles import quantile_residuals
@@ -355,15 +355,35 @@ def test_back_ends_agree(mode):
     assert_allclose(np.hstack(evaluate([theta], outputs, THETA, mode=mode)), np.hstack(expected))
 
 
+def regression(family):
+    """Return a model with a log or logit link, and data that it draws at a slope of 0.4."""
+    x = np.linspace(-2, 2, 300)
+
+    def dist(eta, shape):
+        if family == "Binomial":
+            return pm.Binomial.dist(20, logit_p=eta)
+        if family == "Gamma":
+            return pm.Gamma.dist(shape, shape / pt.exp(eta))
+        if family == "NegativeBinomial":
+            return pm.NegativeBinomial.dist(pt.exp(eta), shape)
+        return pm.Poisson.dist(pt.exp(eta))
+
+    y = pm.draw(dist(1.5 + 0.4 * x, 3.0), random_seed=0, mode="FAST_COMPILE")
+    with pm.Model() as model:
+        eta = 1.5 + pm.Normal("intercept", 0, 5) + pm.Normal("slope", 0, 5) * x
+        disp.NED("y", dist(eta, pm.LogNormal("shape", 1, 1)), observed=y)
+    return model
+
+
 @pytest.mark.parametrize("family", ["Poisson", "Binomial", "NegativeBinomial", "Gamma"])
 def test_a_familys_own_op_leaves_the_posterior_as_it_is(family, monkeypatch):
     def log_density():
-        model = glm("ned", 300, family)
+        model = regression(family)
         graphs = [model.logp(), model.dlogp()]
         rng, evaluator = np.random.default_rng(0), Evaluator(model.value_vars, graphs)
         shapes = [x.shape for x in model.initial_point().values()]
         return [np.hstack(evaluator(*(rng.normal(0, sd, x) for x in shapes))) for sd in (0.1, 1, 3)]
 
     fused = log_density()
-    monkeypatch.setattr(ResidualForm, "_fuses", lambda *_: False)
+    monkeypatch.setattr(ResidualForm, "_uses_op", lambda *_: False)
     assert_allclose(fused, log_density(), rtol=1e-5, atol=1e-3)

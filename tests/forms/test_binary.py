@@ -10,11 +10,11 @@ import xarray as xr
 from scipy import interpolate, special, stats
 
 import pymc_disparity as disp
-from benchmarks.binary import simulate
 from pymc_disparity._graph import Evaluator, substitute
 from pymc_disparity.diagnostics.influence import contamination
 from pymc_disparity.inputs.probe import at_point
 from pymc_disparity.terms import terms_of
+from scenarios.labels import simulate
 
 N = 200
 X, Y = simulate(np.random.default_rng(0), "far", 2.0, N)

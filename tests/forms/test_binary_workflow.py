@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import pymc_disparity as disp
-from benchmarks.binary import simulate
 from pymc_disparity.inputs.probe import at_point
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.aside import model_without
+from scenarios.labels import simulate
 
 N, WRONG = 500, np.arange(15)
 RUN = {"tune": 200, "draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -101,6 +101,15 @@ def test_the_diagnostics_take_the_bambi_model(fitted):
         disp.outlier_weights(idata, model.backend.robust)
 
 
+def test_the_summary_speaks_of_bambis_own_parameters(fitted):
+    model, idata = fitted
+    summary = disp.summary(idata, model)
+    assert summary.estimates["mean"]["Intercept"] == pytest.approx(idata.posterior.Intercept.mean())
+    assert "120 values: 114 kept" in str(summary)
+    assert "offset" not in str(summary)
+    assert str(disp.summary(idata)) == str(summary)
+
+
 def test_fit_sets_gross_errors_aside(fitted):
     assert np.flatnonzero(fitted[1].constant_data["y_set_aside"]).tolist() == BAD
 

@@ -141,7 +141,7 @@ def test_a_prior_that_equals_bambis_own_is_kept():
 
 
 @pytest.mark.parametrize("family", ["sratio", "cumulative"])
-def test_rare_levels_of_an_ordinal_response_are_not_gross(family):
+def test_rare_levels_of_an_ordinal_response_are_not_extreme(family):
     levels = pd.Categorical(np.r_[np.repeat([0, 1, 2], 35), np.arange(3, 18)], ordered=True)
     model = bmb.Model("level ~ x", CODED.assign(level=levels), family=family)
     ours = holders(disp.robustify_bambi(model))

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from inputs.cases import N, X, Y, priors, score
+from inputs.cases import GROUPS, N, X, Y, priors, score
 from matplotlib.figure import Figure
 
 import pymc_disparity as disp
@@ -57,6 +57,16 @@ def test_a_family_with_no_location_may_vary_in_its_scale():
 def test_a_location_that_does_not_vary_is_refused(dist_of):
     with pytest.raises(ValueError, match=r"'y': the data are constant.*differs between rows"):
         declared(dist_of, ZEROS, form="residual")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"groups": GROUPS}, {"covariates": X}, {"covariates": X, "form": "homoscedastic"}],
+    ids=["groups", "conditional", "homoscedastic"],
+)
+def test_a_form_that_estimates_the_values_density_refuses_them(options):
+    with pytest.raises(ValueError, match=r"'y': the data are constant.*form='residual'"):
+        declared(lambda a, b, s: pm.Normal.dist(a + b * X - Y, s), ZEROS, **options)
 
 
 def test_rows_that_share_a_location_are_ties():

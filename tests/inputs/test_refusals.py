@@ -220,7 +220,9 @@ def test_an_improper_prior_is_named_however_far_upstream():
     with pm.Model():
         effect = pm.Normal("effect", pm.Flat("mean"), shape=3)
         with pytest.warns(disp.DisparityWarning, match="'y': 'mean' has an improper prior"):
-            disp.NED("y", pm.Normal.dist(effect[GROUPS]), observed=Y)
+            disp.NED(
+                "y", pm.Normal.dist(effect[GROUPS]), observed=Y, groups=GROUPS, calibrated=False
+            )
 
 
 def test_an_improper_prior_that_a_likelihood_informs_is_let_be():
@@ -228,9 +230,11 @@ def test_an_improper_prior_that_a_likelihood_informs_is_let_be():
         sigma = pm.HalfFlat("sigma")
         pm.Normal("pilot", 0, sigma, observed=X)
         pm.Normal("y", 3, sigma, observed=Y)
-    robust = disp.robustify(model, "y")
-    with pytest.warns(disp.DisparityWarning, match="'pilot': 'sigma' .* needs a proper prior"):
-        disp.robustify(robust, "pilot")
+    robust = disp.robustify(model, "y", calibrated=False)
+    disp.robustify(robust, "pilot")
+    disp.robustify(robust, "pilot", "kl", calibrated=False)
+    with pytest.warns(disp.DisparityWarning, match="'pilot': 'sigma' .* a proper prior"):
+        disp.robustify(robust, "pilot", calibrated=False)
 
 
 def test_a_warning_raised_as_an_error_leaves_the_model_alone(model):

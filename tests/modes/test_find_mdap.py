@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_disparity as disp
-from benchmarks.modes import CASES
 from pymc_disparity.modes.parameters import random_effects
+from scenarios.modes import CASES
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import pymc_disparity as disp
-from benchmarks.levels import CODINGS, FAMILIES, replicate
+from scenarios.levels import CODINGS, FAMILIES, replicate
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 

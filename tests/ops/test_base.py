@@ -15,9 +15,9 @@ from pymc_disparity.disparities.standard import KINDS
 from pymc_disparity.families.special.normal import NormalScore, normal_score
 from pymc_disparity.ops import jit, linking
 from pymc_disparity.ops.disparity import KIND_CODES
-from pymc_disparity.ops.residual import fused
-from pymc_disparity.ops.residual.outliers import OutlierLaw
+from pymc_disparity.ops.residual import fused, outliers
 from pymc_disparity.ops.residual.score import ResidualScore, residual_score
+from pymc_disparity.scoring.outliers import OutlierSettings
 
 SPAWNED = """
 import pickle, sys
@@ -35,7 +35,9 @@ def test_a_fresh_process_finds_the_cache_and_imports_jax_only_on_demand():
     pytest.importorskip("jax")
     expected, _ = fused.score_and_gradient(np.arange(3.0), np.zeros(0), 1, False, True)
     u = pt.dvector("u")
-    function = pytensor.function([u], residual_score(u, KINDS["ned"], OutlierLaw()), mode="JAX")
+    function = pytensor.function(
+        [u], residual_score(u, KINDS["ned"], OutlierSettings()), mode="JAX"
+    )
     child = subprocess.run(
         [sys.executable, "-c", SPAWNED],
         input=pickle.dumps(function),
@@ -52,7 +54,9 @@ def test_fingerprint_follows_imported_constants(monkeypatch):
     for name in ("KNEE", "TAPS"):
         monkeypatch.setattr(fused, name, 2 * getattr(fused, name))
         seen.add(jit.fingerprint(function))
-    assert len(seen) == 3
+    monkeypatch.setattr(outliers, "FAR", outliers.FAR._replace(start=4.0))
+    seen.add(jit.fingerprint(function))
+    assert len(seen) == 4
 
 
 def test_fingerprint_follows_the_source_of_helpers(tmp_path, monkeypatch):
@@ -69,13 +73,13 @@ def test_fingerprint_follows_the_source_of_helpers(tmp_path, monkeypatch):
 
 
 def test_pickling_keeps_equality():
-    op = ResidualScore("ned", OutlierLaw())
-    assert pickle.loads(pickle.dumps(op)) == op != ResidualScore("ned", OutlierLaw(True))
+    op = ResidualScore("ned", OutlierSettings())
+    assert pickle.loads(pickle.dumps(op)) == op != ResidualScore("ned", OutlierSettings(True))
 
 
 def test_numba_keeps_settings_apart():
     u, values = pt.dvector("u"), np.array([0.1, -1.0, 9.0])
-    outputs = [residual_score(u, KINDS[kind], OutlierLaw()) for kind in KIND_CODES]
+    outputs = [residual_score(u, KINDS[kind], OutlierSettings()) for kind in KIND_CODES]
     expected = [
         fused.score_and_gradient(values, np.zeros(0), code, False, True)[0] for code in range(3)
     ]

@@ -15,7 +15,7 @@ from pymc_disparity.ops.kde.islands import Spread, islands
 from pymc_disparity.ops.kde.overlap import OverlapScore, overlap_score
 from pymc_disparity.ops.kde.windows import log_window_sums
 from pymc_disparity.ops.residual.binning import SmoothedCounts
-from pymc_disparity.ops.residual.grid import TAPS
+from pymc_disparity.scoring.grid import TAPS
 
 PLAIN = "FAST_COMPILE"
 GUARDS = ["none", "each", "gentle", "mean"]

@@ -9,10 +9,13 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_disparity.disparities.standard import KINDS
-from pymc_disparity.ops.residual.graph import Residuals, compress
-from pymc_disparity.ops.residual.grid import kernel_width
-from pymc_disparity.ops.residual.outliers import OutlierLaw
+from pymc_disparity.ops.residual.binning import FastResiduals
 from pymc_disparity.ops.residual.score import ResidualScoreInPlace, residual_score
+from pymc_disparity.scoring.compression import compress
+from pymc_disparity.scoring.deletions import score_changes
+from pymc_disparity.scoring.grid import kernel_width
+from pymc_disparity.scoring.outliers import OutlierSettings
+from pymc_disparity.scoring.residuals import Residuals
 
 NAMES = ["hellinger", "ned", "kl"]
 PLAIN = "FAST_COMPILE"
@@ -44,7 +47,7 @@ def naive_log_kde(points, u, width):
 
 
 def score_of(u, kind):
-    return residual_score(u, KINDS[kind], OutlierLaw())
+    return residual_score(u, KINDS[kind], OutlierSettings())
 
 
 def central_differences(function, u, step=1e-5):
@@ -62,9 +65,9 @@ def fused(kind, mode=PLAIN):
 
 
 @cache
-def plain(kind, mode=PLAIN):
+def plain(kind, mode=PLAIN, residuals=Residuals):
     u = pt.dvector("u")
-    score = Residuals(u).score(KINDS[kind], OutlierLaw())
+    score = residuals(u).score(KINDS[kind], OutlierSettings())
     return pytensor.function([u], [score, pt.grad(score, u)], mode=mode)
 
 
@@ -134,8 +137,8 @@ def test_residuals_are_overwritten_only_when_free(reused):
     np.testing.assert_array_equal(kept, ORDINARY["outliers"] + reused)
 
 
-def test_plain_graph_survives_rewrites():
-    rewritten = plain("ned", REWRITTEN)
+def test_the_graph_of_a_users_own_disparity_survives_rewrites():
+    rewritten = plain("ned", REWRITTEN, FastResiduals)
     for u in (ORDINARY | EXTREME).values():
         assert_same(rewritten(u), fused("ned")(u))
 
@@ -191,28 +194,28 @@ def test_batches():
 
 
 @pytest.mark.parametrize(
-    "law", [OutlierLaw(), OutlierLaw(True), OutlierLaw(centred=False)], ids=str
+    "settings", [OutlierSettings(), OutlierSettings(True), OutlierSettings(centred=False)], ids=str
 )
-def test_weights_and_each_law_match_the_definition_and_the_plain_graph(law):
+def test_weights_and_each_outlier_density_match_the_definition_and_the_plain_graph(settings):
     u, values = pt.dvector("u"), ORDINARY["cluster"]
     weights = np.random.default_rng(0).uniform(0.2, 3, values.size)
     scores = (
-        residual_score(u, KINDS["ned"], law, weights),
-        Residuals(u, weights).score(KINDS["ned"], law),
+        residual_score(u, KINDS["ned"], settings, weights),
+        Residuals(u, weights).score(KINDS["ned"], settings),
     )
     ours, graph = (naive.value_and_gradient(score, [u]) for score in scores)
     for point in (values, 8 + values):
         assert_same(ours(point), graph(point))
-        expected = naive.residual_score("ned", point, weights, None, *law)
+        expected = naive.residual_score("ned", point, weights, None, *settings)
         assert ours(point)[0] == pytest.approx(expected, abs=2e-3 * weights.sum())
 
 
 @pytest.mark.parametrize("kind", NAMES)
 def test_deletions_match_brute_force(kind):
-    u, size, law = pt.dvector("u"), pt.dscalar(), OutlierLaw()
-    changes = Residuals(u).deletions(KINDS[kind], law, pt.arange(u.shape[0]))
+    u, size, settings = pt.dvector("u"), pt.dscalar(), OutlierSettings()
+    changes = score_changes(Residuals(u), KINDS[kind], settings, pt.arange(u.shape[0]))
     deletions = naive.function([u], changes)
-    held = naive.function([u, size], Residuals(u, size=size).score(KINDS[kind], law))
+    held = naive.function([u, size], Residuals(u, size=size).score(KINDS[kind], settings))
     dominated = np.array([0.5, 1e30, -1e40])
     for values in (
         *map(ORDINARY.get, ["outliers", "cluster", "guarded"]),
@@ -239,7 +242,7 @@ def test_log_ratio():
 
 def test_refusals():
     with pytest.raises(ValueError, match="differ in length"):
-        residual_score(np.ones(3), KINDS["ned"], OutlierLaw(), np.ones(2)).eval(mode=PLAIN)
+        residual_score(np.ones(3), KINDS["ned"], OutlierSettings(), np.ones(2)).eval(mode=PLAIN)
     with pytest.raises(ValueError, match="must be a vector"):
         score_of(pt.dmatrix(), "ned")
 
@@ -248,7 +251,7 @@ def test_deletions_in_a_crowd_are_interpolated_without_loss():
     u = np.r_[np.random.default_rng(0).normal(size=5000), 4.5, 9, 9, 9.01, -300]
     rows = np.arange(u.size)[::-1]
     quick, exact = (
-        naive.function([], Residuals(u, w).deletions(KINDS["ned"], OutlierLaw(), rows))()
+        naive.function([], score_changes(Residuals(u, w), KINDS["ned"], OutlierSettings(), rows))()
         for w in (None, np.ones(u.size))
     )
     assert quick == pytest.approx(exact, abs=1e-3)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from pymc_disparity import _graph
-from pymc_disparity.posterior import draws as module
+from pymc_disparity.posterior import progress
 from pymc_disparity.posterior.draws import Draws
 
 RNG = np.random.default_rng(0)
@@ -64,7 +64,7 @@ def test_long_work_is_compiled_and_shows_progress(monkeypatch, capsys):
         pm, "compile", lambda *a, **k: modes.append(k.get("mode")) or compile(*a, **k)
     )
     monkeypatch.setattr(_graph, "_COMPILE_SECONDS", -1.0)
-    monkeypatch.setattr(module, "_PATIENCE_SECONDS", -1.0)
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", -1.0)
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     [doubled] = Draws.of(POSTERIOR, MODEL).stack([2 * MODEL["s"]], "Doubling")

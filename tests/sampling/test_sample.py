@@ -100,12 +100,11 @@ def test_a_model_with_no_gradient_is_sampled_with_a_warning(short):
     assert idata.posterior["mu"].mean() == pytest.approx(26.7, abs=1)
 
 
-def test_a_flat_direction_is_named_and_kept_from_nutpie(short):
+def test_a_flat_direction_is_kept_from_nutpie(short):
     with pm.Model():
         pm.Uniform("loose", -5, 5, default_transform=None)
         disp.NED("y", pm.Poisson.dist(pm.Exponential("rate", 0.1)), observed=[2, 3, 4] * 9)
-        with pytest.warns(disp.DisparityWarning, match="flat in 'loose'"):
-            idata = disp.sample(**short | {"chains": 1})
+        idata = disp.sample(**short | {"chains": 1})
     assert idata.posterior.attrs["inference_library"] == "pymc"
 
 

@@ -97,7 +97,7 @@ def test_listings_and_pictures_name_the_disparity_and_the_family():
         pm.Potential("other", -(z.sum() ** 2))
         pm.Poisson("y", pm.math.exp(z), observed=np.arange(60) % 4)
     robust = disp.robustify(model, "y")
-    for text in (robust.str_repr(), robust._repr_latex_(), pm.model_to_graphviz(robust).source):
+    for text in (robust.str_repr(), robust._repr_latex_(), robust.to_graphviz().source):
         assert all(name in text for name in ("Hellinger[Normal]", "NED[Poisson]", "Potential"))
         assert "LatentTerm" not in text
 

@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import pymc_disparity as disp
-from benchmarks.structures.designs import DESIGNS
 from pymc_disparity.terms import terms_of
 from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.settle import settled
+from scenarios.structures import DESIGNS
 
 SHORT = {"chains": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
 # These are compiled in the usual run.

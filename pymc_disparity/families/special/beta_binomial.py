@@ -3,21 +3,30 @@
 It is a finite sum of products of f(k − 1)/f(k) = k(n − k + b)/((n − k + 1)(k − 1 + a)).
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
+from pymc_disparity._graph import Array
+from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp, Values
 from pymc_disparity.ops.jit import inlined_in_order, routine
+
+if TYPE_CHECKING:
+    import jax
 
 # The sum stops at a term this small against it, unless the terms rise again towards zero.
 TOLERANCE = 1e-15
 
+# The latest term and its log derivatives in a and b, then the sum and its derivatives in them.
+_State: TypeAlias = tuple[float, float, float, float, float, float]
+
 
 @inlined_in_order
-def _step(k: Any, n: Any, a: Any, b: Any, state: Any) -> Any:
-    """Go from k to k − 1: the term and its log derivatives, then the sum and its derivatives."""
+def _step(k: float, n: float, a: float, b: float, state: _State) -> _State:
+    """Add the term of k − 1 to the sum. JAX runs this same source on arrays."""
     term, in_a, in_b, total, of_a, of_b = state
     lower, upper = 1 / (k - 1 + a), n - k + b
     term, in_a, in_b = term * (k / (n - k + 1)) * (upper * lower), in_a - lower, in_b + 1 / upper
@@ -25,7 +34,8 @@ def _step(k: Any, n: Any, a: Any, b: Any, state: Any) -> Any:
 
 
 @routine
-def _lower_ratio(x: Any, n: Any, a: Any, b: Any) -> Any:
+def _lower_ratio(x: Array, n: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Return the outputs of `LowerRatio`."""
     size = len(x)
     if len(n) != size or len(a) != size or len(b) != size:
         raise ValueError("The values and the parameters of their distribution differ in length.")
@@ -45,25 +55,30 @@ class LowerRatio(PointwiseOp):
     routine = staticmethod(_lower_ratio)
     n_outputs = 3
 
-    def jax_values(self, *inputs: Any) -> Sequence[Any]:
+    def jax_values(self, *inputs: jax.Array) -> Sequence[jax.Array]:
         """Sum all the rows in step, until the longest has ended."""
         import jax
         import jax.numpy as jnp
 
         x, n, a, b = inputs
 
-        def advance(carry: Any) -> Any:
+        def advance(carry: tuple) -> tuple:
             k, state = carry
             new = _step.py_func(k, n, a, b, state)
             return k - 1, tuple(jnp.where(k >= 1, *pair) for pair in zip(new, state, strict=True))
 
         zero = jnp.zeros_like(a)
         start = x, (zero + 1, zero, zero, zero, zero, zero)
-        return jax.lax.while_loop(lambda carry: (carry[0] >= 1).any(), advance, start)[1][3:]
+        _, state = jax.lax.while_loop(lambda carry: (carry[0] >= 1).any(), advance, start)
+        return state[3:]
 
     def partials(
-        self, evaluate: Evaluate, inputs: Sequence[Any], outputs: Sequence[Any], index: int
-    ) -> Sequence[Any] | None:
+        self,
+        evaluate: Evaluate[Values],
+        inputs: Sequence[Values],
+        outputs: Sequence[Values],
+        index: int,
+    ) -> Sequence[Values] | None:
         """Take the ratio's derivatives from the routine, and theirs by differences."""
         if index < 2:
             return None

@@ -6,15 +6,26 @@ continued fraction β₀ + α₁/(β₁ + α₂/(β₂ + …)) of A. R. DiDonato
 lies away from the mean. The upper tail swaps (a, x) with (b, y), and the gamma distribution is the
 limit b → ∞ with bx fixed, so one routine serves all four. The fraction is summed as a series, by
 Steed's method, and derivatives in the shapes are carried along with it.
+
+JAX runs the source of `_orient`, `_step` and `_finish` on arrays, with its own NumPy as ``xp``. So
+a choice that depends on the values is made by multiplying with 0 or 1.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
+from pymc_disparity._graph import Array
+from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp, Values
 from pymc_disparity.ops.jit import inlined, inlined_in_order, routine
+
+if TYPE_CHECKING:
+    import jax
 
 # Stands for b = ∞. It dwarfs every argument that callers pass, and its square is still finite.
 GAMMA_LIMIT = 1e150
@@ -29,16 +40,23 @@ NORMAL_LIMIT = 1e5
 # Values summed in step, so that the compiler can use vector instructions. A block runs until its
 # slowest member has converged.
 BLOCK = 64
+# The input in which a derivative is wanted, by its position. A shape's is in its log.
+IN_A, IN_B, IN_LOG_ODDS = range(3)
+
+# a, b, x, y, the gap ay − bx + 1 from the mean, and the direction (da, db) of the derivative.
+_Point: TypeAlias = tuple[float, float, float, float, float, float, float]
+# Steed's ratio of denominators, the next term's weight and the sum so far; then their derivatives.
+_State: TypeAlias = tuple[float, float, float, float, float, float]
 
 
 @inlined_in_order
-def _orient(a: Any, b: Any, odds: Any, upper: Any, wrt: int, xp: Any) -> Any:
+def _orient(a: float, b: float, odds: float, upper: float, wrt: int, xp: ModuleType) -> _Point:
     """Express either tail as a lower one, and point (da, db) along the log of shape `wrt`."""
     lower = 1 - upper
     odds = odds / (1 + GAMMA_LIMIT * (b >= GAMMA_LIMIT))
     y = 1 / (1 + odds)
     x = odds * y
-    da, db = a * (wrt == 0), b * (wrt == 1)
+    da, db = a * (wrt == IN_A), b * (wrt == IN_B)
     a, b = lower * a + upper * b, lower * b + upper * a
     x, y = lower * x + upper * y, lower * y + upper * x
     # With enormous shapes, rounding alone can put x many standard deviations past the mean.
@@ -47,8 +65,8 @@ def _orient(a: Any, b: Any, odds: Any, upper: Any, wrt: int, xp: Any) -> Any:
 
 
 @inlined_in_order
-def _step(m: Any, point: Any, state: Any) -> Any:
-    """Add term m to the series, and return the new state and the size of the term."""
+def _step(m: float, point: _Point, state: _State, with_shape: bool) -> tuple[_State, bool]:
+    """Add term m to the series, and return the new state and whether more terms are needed."""
     a, b, x, y, gap, da, db = point
     d, weight, rest, d_d, d_weight, d_rest = state
     inverse = 1 / ((a + (2 * m - 1)) * (a + (2 * m + 1)))
@@ -67,14 +85,15 @@ def _step(m: Any, point: Any, state: Any) -> Any:
     d_term = term * d_log + new_d * (d_alpha * weight + alpha * d_weight)
 
     d_weight = -new_d * (d_term + term * d_log)
-    return (
-        (new_d, -new_d * term, rest + term, new_d * d_log, d_weight, d_rest + d_term),
-        (abs(term), abs(d_term), TOLERANCE * abs(a * gap + (a + 1) * (rest + term)), a + 1),
-    )
+    size = abs(term) + abs(d_term) if with_shape else abs(term)
+    more = size * (a + 1) > TOLERANCE * abs(a * gap + (a + 1) * (rest + term))
+    return (new_d, -new_d * term, rest + term, new_d * d_log, d_weight, d_rest + d_term), more
 
 
 @inlined_in_order
-def _finish(point: Any, rest: Any, d_rest: Any, upper: Any, wrt: int, xp: Any) -> Any:
+def _finish(
+    point: _Point, rest: float, d_rest: float, upper: float, wrt: int, xp: ModuleType
+) -> tuple[float, float]:
     """Return R and its derivative in the log odds, or in the log of shape `wrt`."""
     a, b, x, y, gap, da, db = point
     q, d_gap = 1 / (a + 1), da * y - db * x
@@ -92,11 +111,12 @@ def _finish(point: Any, rest: Any, d_rest: Any, upper: Any, wrt: int, xp: Any) -
     # This is 1/R − (ay − bx) with the leading terms cancelled on paper.
     by_odds = (1 - 2 * upper) * ((a + b) * x * q + rest)
     by_shape = -ratio * (d_first + d_rest)
-    return ratio, ratio * ((wrt == 2) * by_odds + (wrt != 2) * by_shape)
+    return ratio, ratio * ((wrt == IN_LOG_ODDS) * by_odds + (wrt != IN_LOG_ODDS) * by_shape)
 
 
 @inlined
-def _load(block: Any, j: int) -> Any:
+def _load(block: Array, j: int) -> tuple[_Point, _State]:
+    """Read one series from its column of a block."""
     return (
         (block[0, j], block[1, j], block[2, j], block[3, j], block[4, j], block[5, j], block[6, j]),
         (block[7, j], block[8, j], block[9, j], block[10, j], block[11, j], block[12, j]),
@@ -104,13 +124,12 @@ def _load(block: Any, j: int) -> Any:
 
 
 @inlined
-def _advance(block: Any, m: float, with_shape: bool) -> int:
+def _advance(block: Array, m: float, with_shape: bool) -> int:
     """Add one term to each series of a block, and count those that need more."""
     unfinished = 0
     for j in range(BLOCK):
         point, state = _load(block, j)
-        state, (size, d_size, allowed, factor) = _step(m, point, state)
-        more = (size + d_size if with_shape else size) * factor > allowed
+        state, more = _step(m, point, state, with_shape)
         unfinished += more
         # A zero weight freezes a finished series, which would otherwise run into slow subnormals.
         block[7, j], block[8, j], block[9, j] = state[0], state[1] if more else 0.0, state[2]
@@ -120,7 +139,7 @@ def _advance(block: Any, m: float, with_shape: bool) -> int:
 
 
 @routine
-def tail_ratio(a: Any, b: Any, log_odds: Any, upper: Any, wrt: int) -> Any:
+def tail_ratio(a: Array, b: Array, log_odds: Array, upper: Array, wrt: int) -> tuple[Array, Array]:
     """Return R and its derivative in input ``wrt``, a shape by its log."""
     n = len(a)
     if len(b) != n or len(log_odds) != n or len(upper) != n:
@@ -137,9 +156,10 @@ def tail_ratio(a: Any, b: Any, log_odds: Any, upper: Any, wrt: int) -> Any:
             for row in range(7):
                 block[row, j] = point[row]
             for row in range(7, 13):
-                block[row, j] = row == 8
+                block[row, j] = 0.0
+            block[8, j] = 1.0  # the first term's weight
         for m in range(1, MAX_TERMS):
-            if wrt == 2:
+            if wrt == IN_LOG_ODDS:
                 unfinished = _advance(block, float(m), False)
             else:
                 unfinished = _advance(block, float(m), True)
@@ -159,10 +179,10 @@ class TailRatio(PointwiseOp):
     routine = staticmethod(tail_ratio)
     n_outputs = 2
 
-    def __init__(self, wrt: int = 2) -> None:
+    def __init__(self, wrt: int = IN_LOG_ODDS) -> None:
         self.wrt = wrt
 
-    def jax_values(self, *inputs: Any) -> Sequence[Any]:
+    def jax_values(self, *inputs: jax.Array) -> Sequence[jax.Array]:
         """Sum all the series in step, until the slowest has converged."""
         import jax
         import jax.numpy as jnp
@@ -171,29 +191,36 @@ class TailRatio(PointwiseOp):
         odds = jnp.exp(jnp.minimum(log_odds, MAX_LOG_ODDS))
         point = _orient.py_func(a, b, odds, upper, self.wrt, jnp)
 
-        def advance(carry: Any) -> Any:
+        def advance(carry: tuple) -> tuple:
             m, _, state = carry
-            state, (size, d_size, allowed, factor) = _step.py_func(m, point, state)
-            more = (size if self.wrt == 2 else size + d_size) * factor > allowed
+            state, more = _step.py_func(m, point, state, self.wrt != IN_LOG_ODDS)
             return m + 1, more.any(), state
 
         zero = jnp.zeros_like(odds)
         start = (1.0, True, (zero, zero + 1, zero, zero, zero, zero))
         _, _, state = jax.lax.while_loop(lambda c: c[1] & (c[0] < MAX_TERMS), advance, start)
-        return _finish.py_func(point, state[2], state[5] * (self.wrt != 2), upper, self.wrt, jnp)
+        return _finish.py_func(
+            point, state[2], state[5] * (self.wrt != IN_LOG_ODDS), upper, self.wrt, jnp
+        )
 
     def partials(
-        self, evaluate: Evaluate, inputs: Sequence[Any], outputs: Sequence[Any], index: int
-    ) -> Sequence[Any] | None:
+        self,
+        evaluate: Evaluate[Values],
+        inputs: Sequence[Values],
+        outputs: Sequence[Values],
+        index: int,
+    ) -> Sequence[Values] | None:
         """Take the ratio's derivative from a routine, and the slope's by differences."""
-        if index == 3:
+        if index > IN_LOG_ODDS:
             return None
-        unit = 1.0 if index == 2 else inputs[index]
+        unit = 1.0 if index == IN_LOG_ODDS else inputs[index]
         slope = outputs[1] if index == self.wrt else evaluate(TailRatio(index), *inputs)[1]
         return slope / unit, self.differences(evaluate, inputs, index, unit)[1]
 
 
-def beta_tail_ratio(a: Any, b: Any, log_odds: Any, upper: Any) -> Any:
+def beta_tail_ratio(
+    a: TensorLike, b: TensorLike, log_odds: TensorLike, upper: TensorLike
+) -> TensorVariable:
     """Return a tail of Beta(a, b) at x, divided by xᵃ(1 − x)ᵇ/B(a, b).
 
     Parameters
@@ -209,7 +236,7 @@ def beta_tail_ratio(a: Any, b: Any, log_odds: Any, upper: Any) -> Any:
     return TailRatio().broadcast(a, b, log_odds, upper)[0]
 
 
-def gamma_tail_ratio(shape: Any, log_z: Any, upper: Any) -> Any:
+def gamma_tail_ratio(shape: TensorLike, log_z: TensorLike, upper: TensorLike) -> TensorVariable:
     """Return a tail of Gamma(a, 1) at z, divided by zᵃe⁻ᶻ/Γ(a).
 
     Parameters

@@ -1,13 +1,21 @@
 """The normal quantile of a log probability, with Mills' ratio there."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
+from pymc_disparity._graph import Array
+from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp, Values
 from pymc_disparity.ops.jit import exp, inlined, routine
+
+if TYPE_CHECKING:
+    import jax
 
 LOG_2PI = math.log(2 * math.pi)
 # Below this log probability (u < -28) the asymptotic series is exact to rounding.
@@ -52,9 +60,13 @@ TAIL = (
 )
 # fmt: on
 
+# Those of `NormalScore`, for one probability.
+_Outputs: TypeAlias = tuple[float, float, float, float]
+
 
 @inlined
-def _rational(coefficients: Any, x: float) -> float:
+def _rational(coefficients: tuple[tuple[float, ...], ...], x: float) -> float:
+    """Return the ratio of two polynomials of degree 7."""
     numerator = denominator = 0.0
     for i in range(8):
         numerator = numerator * x + coefficients[0][i]
@@ -63,26 +75,38 @@ def _rational(coefficients: Any, x: float) -> float:
 
 
 @inlined
-def _quantile(log_p: float) -> float:
-    offset = math.exp(log_p) - 0.5
-    if abs(offset) <= 0.425:
-        return offset * _rational(CENTRE, 0.180625 - offset * offset)
-    root = math.sqrt(-log_p if offset < 0 else -math.log(-math.expm1(log_p)))
-    size = _rational(SHOULDER, root - 1.6) if root <= 5 else _rational(TAIL, root - 5)
-    return math.copysign(size, offset)
+def is_central(p: float) -> bool:
+    """Return whether `central_quantile` holds."""
+    return abs(p - 0.5) <= 0.425
 
 
 @inlined
-def bulk_quantile(p: float, log_tail: float) -> float:
-    """Return Φ⁻¹(p) for p at least 1e-10 from either end, given the log of the smaller tail."""
+def central_quantile(p: float) -> float:
+    """Return Φ⁻¹(p) for a central p. It has no branch and no call, so loops over it vectorise."""
     offset = p - 0.5
-    central = offset * _rational(CENTRE, 0.180625 - offset * offset)
-    outer = _rational(SHOULDER, math.sqrt(-log_tail) - 1.6)
-    return central if abs(offset) <= 0.425 else math.copysign(outer, offset)
+    return offset * _rational(CENTRE, 0.180625 - offset * offset)
 
 
 @inlined
-def _asymptotic(log_p: Any, xp: Any) -> Any:
+def outer_distance(log_tail: float) -> float:
+    """Return |Φ⁻¹(p)| for any other p, given the log of the smaller of p and 1 − p."""
+    root = math.sqrt(-log_tail)
+    return _rational(SHOULDER, root - 1.6) if root <= 5 else _rational(TAIL, root - 5)
+
+
+@inlined
+def _quantile(log_p: float) -> float:
+    """Return Φ⁻¹(p)."""
+    p = math.exp(log_p)
+    if is_central(p):
+        return central_quantile(p)
+    if p < 0.5:
+        return -outer_distance(log_p)
+    return outer_distance(math.log(-math.expm1(log_p)))
+
+
+@inlined
+def _asymptotic(log_p: float, xp: ModuleType) -> _Outputs:
     """Solve u² = 2 log M − 2 log p − log 2π by iteration, with M from its series in 1/u²."""
     square = -2 * log_p
     for _ in range(6):
@@ -94,14 +118,15 @@ def _asymptotic(log_p: Any, xp: Any) -> Any:
 
 
 @inlined
-def _mills(log_p: Any, u: Any, xp: Any) -> Any:
+def _mills(log_p: float, u: float, xp: ModuleType) -> _Outputs:
+    """Return the outputs, given u. ``xp`` is NumPy or JAX's copy of it."""
     log_mills = log_p + 0.5 * (u * u + LOG_2PI)
     mills = xp.exp(log_mills)
     return u, log_mills, mills, 1 + u * mills
 
 
 @routine
-def scores_and_ratios(log_probabilities: np.ndarray) -> Any:
+def scores_and_ratios(log_probabilities: Array) -> tuple[Array, Array, Array, Array]:
     """Return the outputs of `NormalScore`."""
     n = len(log_probabilities)
     u, log_mills, mills, slope = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
@@ -109,8 +134,7 @@ def scores_and_ratios(log_probabilities: np.ndarray) -> Any:
     for i in range(n):
         log_p = float(log_probabilities[i])
         log_p = log_p if CENTRE_FROM <= log_p <= CENTRE_TO else CENTRE_FROM
-        offset = exp(log_p) - 0.5
-        score = u[i] = offset * _rational(CENTRE, 0.180625 - offset * offset)
+        score = u[i] = central_quantile(exp(log_p))
         log_mills[i] = log_p + 0.5 * (score * score + LOG_2PI)
     for i in range(n):
         mills[i] = exp(log_mills[i])
@@ -132,28 +156,33 @@ class NormalScore(PointwiseOp):
     routine = staticmethod(scores_and_ratios)
     n_outputs = 4
 
-    def jax_values(self, log_p: Any) -> Sequence[Any]:  # type: ignore[override]
+    def jax_values(self, *inputs: jax.Array) -> Sequence[jax.Array]:
         """Compute both regimes, and pick one."""
         import jax.numpy as jnp
         from jax.scipy.special import ndtri
 
-        log_p = jnp.minimum(log_p, MAX_LOG_PROBABILITY)
+        log_p = jnp.minimum(inputs[0], MAX_LOG_PROBABILITY)
         size = ndtri(jnp.minimum(jnp.exp(log_p), -jnp.expm1(log_p)))
         near = _mills.py_func(log_p, jnp.where(log_p < -math.log(2), size, -size), jnp)
         far = _asymptotic.py_func(log_p, jnp)
         return [jnp.where(log_p < ASYMPTOTIC, *pair) for pair in zip(far, near, strict=True)]
 
     def partials(
-        self, evaluate: Evaluate, inputs: Sequence[Any], outputs: Sequence[Any], index: int
-    ) -> Sequence[Any]:
+        self,
+        evaluate: Evaluate[Values],
+        inputs: Sequence[Values],
+        outputs: Sequence[Values],
+        index: int,
+    ) -> Sequence[Values]:
         """Express each derivative by the outputs, so that every order exists."""
         _, _, mills, slope = outputs
         # The exact form cancels far out, where its leading term is as good as 1 in 1e7.
         exact, leading = mills**2 + (slope - 1) * slope, 2 * slope**2
+        # Multiplying by 0 or 1 chooses between them for either kind of array.
         return mills, slope, mills * slope, (slope >= 1e-8) * exact + (slope < 1e-8) * leading
 
 
-def normal_score(log_probability: Any) -> tuple[Any, Any]:
+def normal_score(log_probability: TensorLike) -> tuple[TensorVariable, TensorVariable]:
     """Return u = Φ⁻¹(p) and the log of Mills' ratio Φ(u)/φ(u), given log p.
 
     Both keep their relative accuracy, as do their derivatives, however small p is.

@@ -1,21 +1,30 @@
 """Normalising constants of the gamma and beta densities, without cancellation at large shapes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp
+from pymc_disparity._graph import Array, Operand
+from pymc_disparity.families.special.pointwise import Evaluate, PointwiseOp, Values
 from pymc_disparity.ops.jit import inlined, routine
+
+if TYPE_CHECKING:
+    import jax
 
 # From here on, six terms of Stirling's series are good to 1e-15.
 LARGE_SHAPE = 10
 
 
 @inlined
-def _series(a: Any, xp: Any) -> Any:
+def _series(a: float, xp: ModuleType) -> tuple[float, float]:
+    """Return the value and the slope for a large shape. ``xp`` is NumPy or JAX's copy of it."""
     r = 1 / a
     s = r * r
     value = slope = 0.0
@@ -28,7 +37,7 @@ def _series(a: Any, xp: Any) -> Any:
 
 
 @inlined
-def _step_down(a: Any, value: Any, slope: Any, xp: Any) -> Any:
+def _step_down(a: float, value: float, slope: float, xp: ModuleType) -> tuple[float, float]:
     """Carry the value and slope from a + LARGE_SHAPE down to a, by Γ(a + 1) = aΓ(a)."""
     shifted = a + LARGE_SHAPE
     inverse = 1 / shifted
@@ -44,12 +53,15 @@ def _step_down(a: Any, value: Any, slope: Any, xp: Any) -> Any:
 
 
 @routine
-def _log_gamma_peak(shapes: np.ndarray) -> Any:
+def _log_gamma_peak(shapes: Array) -> tuple[Array, Array]:
+    """Return the outputs of `LogGammaPeak`."""
     values, slopes = np.empty(len(shapes)), np.empty(len(shapes))
     for i, a in enumerate(shapes):
-        value, slope = _series(a + LARGE_SHAPE * (a < LARGE_SHAPE), np)
         if a < LARGE_SHAPE:
+            value, slope = _series(a + LARGE_SHAPE, np)
             value, slope = _step_down(a, value, slope, np)
+        else:
+            value, slope = _series(a, np)
         values[i], slopes[i] = value, slope
     return values, slopes
 
@@ -60,28 +72,33 @@ class LogGammaPeak(PointwiseOp):
     routine = staticmethod(_log_gamma_peak)
     n_outputs = 2
 
-    def jax_values(self, a: Any) -> Sequence[Any]:  # type: ignore[override]
+    def jax_values(self, *inputs: jax.Array) -> Sequence[jax.Array]:
         """Compute both regimes, and pick one."""
         import jax.numpy as jnp
 
+        [a] = inputs
         small = a < LARGE_SHAPE
-        series = _series.py_func(a + LARGE_SHAPE * small, jnp)
+        series = _series.py_func(jnp.where(small, a + LARGE_SHAPE, a), jnp)
         stepped = _step_down.py_func(a, *series, jnp)
         return [jnp.where(small, *pair) for pair in zip(stepped, series, strict=True)]
 
     def partials(
-        self, evaluate: Evaluate, inputs: Sequence[Any], outputs: Sequence[Any], index: int
-    ) -> Sequence[Any]:
+        self,
+        evaluate: Evaluate[Values],
+        inputs: Sequence[Values],
+        outputs: Sequence[Values],
+        index: int,
+    ) -> Sequence[Values]:
         """Return the slope, and its own derivative by differences."""
         return outputs[1], self.differences(evaluate, inputs, 0, inputs[0])[1]
 
 
-def log_gamma_peak(shape: Any) -> Any:
+def log_gamma_peak(shape: TensorLike) -> TensorVariable:
     """Return a log a − a − log Γ(a), the largest value of log(zᵃ e⁻ᶻ / Γ(a))."""
     return LogGammaPeak().broadcast(shape)[0]
 
 
-def log_beta(a: Any, b: Any) -> Any:
+def log_beta(a: Operand, b: Operand) -> TensorVariable:
     """Return log B(a, b), accurately even when one shape dwarfs the other."""
     peaks = log_gamma_peak(a + b) - log_gamma_peak(a) - log_gamma_peak(b)
     return peaks - a * pt.log1p(b / a) - b * pt.log1p(a / b)

@@ -4,7 +4,9 @@ Each family's function takes a float64 vector of values inside the support, at m
 and then the parameters in the order of the PyMC Op, as scalars or vectors of that length.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from pytensor.tensor.variable import TensorVariable
 
 
 class ContinuousTail(NamedTuple):
@@ -12,20 +14,20 @@ class ContinuousTail(NamedTuple):
 
     Attributes
     ----------
-    upper : TensorVariable of bool
+    upper
         Whether the tail lies above the value.
-    log_mass : TensorVariable
+    log_mass
         The log probability of that tail.
-    log_ratio : TensorVariable
+    log_ratio
         `log_mass` less the log density, worked out without subtracting the two.
-    valid : TensorVariable of bool
+    valid
         Whether the parameters are in their range.
     """
 
-    upper: Any
-    log_mass: Any
-    log_ratio: Any
-    valid: Any
+    upper: TensorVariable
+    log_mass: TensorVariable
+    log_ratio: TensorVariable
+    valid: TensorVariable
 
 
 class CountTail(NamedTuple):
@@ -33,23 +35,23 @@ class CountTail(NamedTuple):
 
     Attributes
     ----------
-    upper : TensorVariable of bool
+    upper
         Whether the tail lies above the count.
-    log_pmf : TensorVariable
+    log_pmf
         The log probability of the count itself.
-    ratio : TensorVariable
+    ratio
         The probability strictly beyond the count over that of the count. It can be zero.
-    valid : TensorVariable of bool
+    valid
         Whether the parameters are in their range.
-    log_part : TensorVariable
+    log_part
         The log of the count's part of `log_pmf`, where tied categories share a step.
     """
 
-    upper: Any
-    log_pmf: Any
-    ratio: Any
-    valid: Any
-    log_part: Any = None
+    upper: TensorVariable
+    log_pmf: TensorVariable
+    ratio: TensorVariable
+    valid: TensorVariable
+    log_part: TensorVariable | None = None
 
 
 Tail = ContinuousTail | CountTail

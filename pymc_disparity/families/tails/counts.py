@@ -6,9 +6,9 @@ shape of zero and a factor of zero; a shape of 1 is put in its place.
 """
 
 import math
-from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.families.special.beta_binomial import LowerRatio
 from pymc_disparity.families.special.incomplete import beta_tail_ratio, gamma_tail_ratio
@@ -30,15 +30,16 @@ from pymc_disparity.families.tails.parameters import (
     saturate,
     sign_of,
 )
-from pymc_disparity.ops.residual.outliers import smooth_step
+from pymc_disparity.scoring.ramp import Ramp
 
 # Categories whose log probabilities are this close share a rank, in part.
 _TIED = 0.2
 
 
-def poisson(x: Any, mu: Any) -> CountTail:
+def poisson(x: TensorVariable, mu: TensorVariable) -> CountTail:
     """Return the tails of a Poisson distribution."""
-    x, (log_mu, valid) = as_float(x), log_of(mu)
+    x = as_float(x)
+    log_mu, valid = log_of(mu)
     log_mu = saturate(log_mu, pt.log1p(x) + POISSON_REACH)
     upper = exceeds(pt.log(x + 0.5), log_mu)
     ratio = gamma_tail_ratio(pt.maximum(x + upper, 1), log_mu, ~upper)
@@ -46,9 +47,10 @@ def poisson(x: Any, mu: Any) -> CountTail:
     return CountTail(upper, log_pmf, ratio * pt.switch(upper, pt.exp(log_mu), x), valid)
 
 
-def binomial(x: Any, n: Any, p: Any) -> CountTail:
+def binomial(x: TensorVariable, n: TensorVariable, p: TensorVariable) -> CountTail:
     """Return the tails of a binomial distribution."""
-    x, n, (log_odds, valid) = as_float(x), as_float(n), log_odds_of(p)
+    x, n = as_float(x), as_float(n)
+    log_odds, valid = log_odds_of(p)
     failures = pt.maximum(n - x, 0)
     log_p, log_q = log_probabilities(log_odds)
     log_pmf = x * log_p + failures * log_q - (log_beta(x + 1, failures + 1) + pt.log1p(n))
@@ -59,9 +61,10 @@ def binomial(x: Any, n: Any, p: Any) -> CountTail:
     return CountTail(upper, log_pmf, ratio, valid & (n >= x))
 
 
-def negative_binomial(x: Any, n: Any, p: Any) -> CountTail:
+def negative_binomial(x: TensorVariable, n: TensorVariable, p: TensorVariable) -> CountTail:
     """Return the tails of the number of failures before success n."""
-    x, (log_odds, valid) = as_float(x), log_odds_of(p)
+    x = as_float(x)
+    log_odds, valid = log_odds_of(p)
     valid = valid & (as_float(n) >= 0)
     shape = clip(n, MIN_SHAPE, MAX_SHAPE)
     n = pt.maximum(shape, SMALL_SHAPE)
@@ -79,14 +82,15 @@ def negative_binomial(x: Any, n: Any, p: Any) -> CountTail:
     return CountTail(upper | piled, log_pmf, pt.switch(piled, above, ratio), valid)
 
 
-def bernoulli(x: Any, p: Any) -> CountTail:
+def bernoulli(x: TensorVariable, p: TensorVariable) -> CountTail:
     """Return the tails of a Bernoulli distribution."""
     log_odds, valid = log_odds_of(p)
     upper = exceeds(as_float(x), 0)
-    return CountTail(upper, log_probabilities(sign_of(upper) * log_odds)[0], as_float(0), valid)
+    log_pmf, _ = log_probabilities(sign_of(upper) * log_odds)
+    return CountTail(upper, log_pmf, as_float(0), valid)
 
 
-def geometric(x: Any, p: Any) -> CountTail:
+def geometric(x: TensorVariable, p: TensorVariable) -> CountTail:
     """Return the tails of the number of trials up to and including the first success."""
     log_odds, valid = log_odds_of(p)
     log_p, log_q = log_probabilities(-saturate(-log_odds))
@@ -96,7 +100,9 @@ def geometric(x: Any, p: Any) -> CountTail:
     return CountTail(upper, log_p - hazard, beyond * pt.exp(-log_p), valid)
 
 
-def beta_binomial(x: Any, n: Any, a: Any, b: Any) -> CountTail:
+def beta_binomial(
+    x: TensorVariable, n: TensorVariable, a: TensorVariable, b: TensorVariable
+) -> CountTail:
     """Return the tails of a beta-binomial distribution."""
     x, n = as_float(x), as_float(n)
     valid = (as_float(a) >= 0) & (as_float(b) >= 0) & (n >= x)
@@ -116,7 +122,7 @@ def beta_binomial(x: Any, n: Any, a: Any, b: Any) -> CountTail:
     return CountTail(upper, log_pmf, ratio, valid)
 
 
-def nominal(x: Any, p: Any) -> CountTail:
+def nominal(x: TensorVariable, p: TensorVariable) -> CountTail:
     """Return the tail of the categories that are rarer than x, whatever their numbers.
 
     ``p`` has the categories on its last axis. Those about as likely as x share its step, so that
@@ -127,8 +133,14 @@ def nominal(x: Any, p: Any) -> CountTail:
     log_own = (own * pt.log(p)).sum(axis=-1, keepdims=True)
     lead = log_own - pt.log(p)
     relative = pt.exp(pt.minimum(-lead, _TIED))
-    below = smooth_step(lead, 0.0, _TIED)
-    step = (relative * (smooth_step(lead, -_TIED, _TIED) - below)).sum(axis=-1)
+    below = Ramp(0.0, _TIED).at(lead)
+    step = (relative * (Ramp(-_TIED, _TIED).at(lead) - below)).sum(axis=-1)
     ratio = (relative * below).sum(axis=-1) / step
     never = pt.zeros_like(ratio, dtype="bool")
-    return CountTail(never, log_own[:, 0] + pt.log(step), ratio, ~never, -pt.log(step))
+    return CountTail(
+        upper=never,
+        log_pmf=log_own[:, 0] + pt.log(step),
+        ratio=ratio,
+        valid=~never,
+        log_part=-pt.log(step),
+    )

@@ -8,13 +8,14 @@ nothing is gained by running away.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._compat.ops import Shape
+from pymc_disparity._graph import Array
 from pymc_disparity.families.special.pointwise import as_float
 from pymc_disparity.families.tails import ContinuousTail, CountTail, Tail
 from pymc_disparity.families.tails.parameters import LARGEST, MIN_SCALE, TINY, clip, sign_of
@@ -26,10 +27,10 @@ from pymc_disparity.ops.jit import routine
 UPPER_HANDOVER = (math.log(1e-9), math.log(1e-12))
 LOWER_HANDOVER = (-550.0, -650.0)
 
-LogFunction = Callable[[Any], Any]
+Elementwise = Callable[[TensorVariable], TensorVariable]
 
 
-def from_logcdf(x: Any, logp: LogFunction, logcdf: LogFunction, discrete: bool) -> Tail:
+def from_logcdf(x: TensorVariable, logp: Elementwise, logcdf: Elementwise, discrete: bool) -> Tail:
     """Return the tails of a distribution that has no function of its own.
 
     Parameters
@@ -47,14 +48,13 @@ def from_logcdf(x: Any, logp: LogFunction, logcdf: LogFunction, discrete: bool) 
     log_density = clip(raw_density, -LARGEST, LARGEST)
     log_pmf = log_density if discrete else None
 
-    probe = Barrier()(as_float(logcdf(x)))
+    # A first look, with no gradient, settles which tail to take and whether logcdf can give it.
+    probe = pt.as_tensor(Barrier()(as_float(logcdf(x))))
     probe = clip(pt.switch(pt.isnan(probe), -math.inf, probe), -LARGEST, 0)
     midpoint = pt.exp(probe) - (pt.exp(log_density) / 2 if discrete else 0)
     upper = midpoint > 0.5
-    start, end = (
-        pt.switch(upper, as_float(high), as_float(low))
-        for high, low in zip(UPPER_HANDOVER, LOWER_HANDOVER, strict=True)
-    )
+    start = pt.switch(upper, as_float(UPPER_HANDOVER[0]), as_float(LOWER_HANDOVER[0]))
+    end = pt.switch(upper, as_float(UPPER_HANDOVER[1]), as_float(LOWER_HANDOVER[1]))
     usable = _log_mass(probe, upper, log_pmf) > end
 
     # Where logcdf fails its gradient may be NaN, which no later switch can remove from a shared
@@ -84,14 +84,16 @@ def from_logcdf(x: Any, logp: LogFunction, logcdf: LogFunction, discrete: bool) 
     return ContinuousTail(upper, log_density + log_ratio, log_ratio, valid)
 
 
-def _log_mass(log_cdf: Any, upper: Any, log_pmf: Any) -> Any:
+def _log_mass(
+    log_cdf: TensorVariable, upper: TensorVariable, log_pmf: TensorVariable | None
+) -> TensorVariable:
     """Return the log mass of the tail, the count's own included if there is one."""
     above = -pt.expm1(log_cdf) + (0 if log_pmf is None else pt.exp(log_pmf))
     return pt.switch(upper, pt.log(pt.maximum(above, MIN_SCALE)), log_cdf)
 
 
 @routine
-def _copy(x: np.ndarray) -> np.ndarray:
+def _copy(x: Array) -> Array:
     return x.copy()
 
 
@@ -105,11 +107,12 @@ class Barrier(NumbaOp):
     __props__ = ()
     routine = staticmethod(_copy)
 
-    def make_node(self, x: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Keep the input's type."""
+        [x] = inputs
         return Apply(self, [x], [x.type()])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> list[Shape]:
         """Keep the input's shape."""
         return list(input_shapes)
 
@@ -117,11 +120,16 @@ class Barrier(NumbaOp):
         """Declare that the output does not depend on the input."""
         return [[False]]
 
-    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+    def vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[Variable]:
         """Pass nothing back."""
         return [DisconnectedType()()]
 
-    def jax(self, *inputs: Any) -> Any:
+    def jax(self, *inputs: Array) -> Array:
         """Stop JAX's own gradient too."""
         import jax
 

@@ -14,6 +14,8 @@ from pytensor.scalar.math import Erf, Erfc, Sigmoid
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import op_of
+
 # From here on erfc nears underflow, and its asymptotic series is exact to 1e-10.
 _SERIES_START = 25.0
 # Past these, the log odds of a complementary log-log are its argument, or are clipped anyway.
@@ -22,7 +24,7 @@ _CLOGLOG_RANGE = (-30.0, 30.0)
 
 def operands(variable: TensorVariable, scalar_op: type) -> list[TensorVariable]:
     """Return the inputs of an elementwise operation of this kind; none if it is another."""
-    op = variable.owner and variable.owner.op
+    op = op_of(variable)
     matches = isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
     return variable.owner.inputs if matches else []
 
@@ -40,7 +42,7 @@ def _without_nudges(p: TensorVariable) -> TensorVariable:
     """Undo ``switch(eq(p, 0), eps, p)``, and the same at 1, by which Bambi avoids the ends."""
     while branches := operands(p, ps.Switch):
         test, nudged, inner = branches
-        ends = [end for end in (0, 1) if _beside(test, ps.EQ, end) is inner]
+        ends = [end for end in (0, 1) if _other_operand(test, ps.EQ, end) is inner]
         if not (ends and _is_number(nudged, ends[0])):
             break
         p = inner
@@ -49,9 +51,13 @@ def _without_nudges(p: TensorVariable) -> TensorVariable:
 
 def _probit(p: TensorVariable) -> TensorVariable | None:
     """Match ``0.5 * erfc(-x)`` and ``0.5 + 0.5 * erf(x)``."""
-    if (negated := _argument(_beside(p, ps.Mul, 0.5), Erfc)) is not None:
+    negated = _argument(_other_operand(p, ps.Mul, 0.5), Erfc)
+    if negated is not None:
         x = -negated
-    elif (x := _argument(_beside(_beside(p, ps.Add, 0.5), ps.Mul, 0.5), Erf)) is None:
+    else:
+        half_erf = _other_operand(p, ps.Add, 0.5)
+        x = _argument(_other_operand(half_erf, ps.Mul, 0.5), Erf)
+    if x is None:
         return None
     x = x.astype("float64")
     sign = pt.switch(x > 0, np.float64(1), np.float64(-1))
@@ -60,6 +66,7 @@ def _probit(p: TensorVariable) -> TensorVariable | None:
 
 
 def _log_erfc(x: TensorVariable) -> TensorVariable:
+    """Return log erfc(x) for x ≥ 0, without underflow."""
     near, far = pt.minimum(x, _SERIES_START), pt.clip(x, _SERIES_START, np.float64(1e50))
     step = 1 / (2 * far**2)
     series = pt.log1p(-step * (1 - 3 * step * (1 - 5 * step)))
@@ -72,7 +79,9 @@ def _cloglog(p: TensorVariable) -> TensorVariable | None:
     terms = operands(p, ps.Sub)
     if not (terms and _is_number(terms[0], 1)):
         return None
-    if (x := _argument(_argument(_argument(terms[1], ps.Exp), ps.Neg), ps.Exp)) is None:
+    negated_hazard = _argument(terms[1], ps.Exp)
+    x = _argument(_argument(negated_hazard, ps.Neg), ps.Exp)
+    if x is None:
         return None
     x = x.astype("float64")
     hazard = pt.exp(pt.clip(x, *_CLOGLOG_RANGE))
@@ -86,7 +95,7 @@ def _logistic(p: TensorVariable) -> TensorVariable | None:
     terms = operands(p, ps.TrueDiv)
     if not (terms and _is_number(terms[0], 1)):
         return None
-    negated = _argument(_beside(terms[1], ps.Add, 1), ps.Exp)
+    negated = _argument(_other_operand(terms[1], ps.Add, 1), ps.Exp)
     return None if negated is None else -negated
 
 
@@ -96,7 +105,7 @@ def _argument(variable: TensorVariable | None, scalar_op: type) -> TensorVariabl
     return inputs[0] if inputs else None
 
 
-def _beside(
+def _other_operand(
     variable: TensorVariable | None, scalar_op: type, number: float
 ) -> TensorVariable | None:
     """Return the other operand of an operation of this kind with this number."""
@@ -106,7 +115,8 @@ def _beside(
 
 
 def _is_number(variable: TensorVariable, number: float) -> bool:
-    while variable.owner and isinstance(variable.owner.op, DimShuffle):
+    """Return whether a graph is this constant, with any number of axes."""
+    while isinstance(op_of(variable), DimShuffle):
         variable = variable.owner.inputs[0]
     if not (isinstance(variable, Constant) and variable.data.size == 1):
         return False

@@ -5,12 +5,13 @@ need be known. An error here moves a residual a little; its log Jacobian keeps t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, logsumexp
+from pymc_disparity._graph import Array, Operand, logsumexp
 from pymc_disparity.families.support import Scale
 from pymc_disparity.families.tails import ContinuousTail, CountTail, Tail
 from pymc_disparity.families.tails.parameters import exceeds
@@ -30,34 +31,52 @@ class Integration(NamedTuple):
     spread: float
 
 
-def _both_tails(x: Any, logp: Callable[[Any], Any], rule: Integration, discrete: bool) -> Any:
-    """Return the log density at x, and the logs of the masses below and above, relative to it.
+class _Nodes(NamedTuple):
+    """Points around each value, first all those below it and then as many above.
+
+    ``log_least`` is the least that a tail's log mass, relative to the density, is taken to be.
+    """
+
+    points: TensorVariable
+    log_weights: Operand
+    log_least: Operand
+    per_side: int
+
+
+def _nodes_of_counts(x: TensorVariable) -> _Nodes:
+    points = x[:, None] + np.concatenate([-_OFFSETS, _OFFSETS])
+    return _Nodes(points, np.tile(np.log(np.gradient(_OFFSETS)), 2), -700.0, _OFFSETS.size)
+
+
+def _nodes_of_continuous(x: TensorVariable, rule: Integration) -> _Nodes:
+    t = rule.scale.forward(x)[:, None]
+    unit = rule.spread + pt.sqrt(rule.spread**2 + (t - rule.centre) ** 2) / 2
+    points, log_slope = rule.scale.backward(t + unit * np.concatenate([-_DISTANCES, _DISTANCES]))
+    log_weights = np.tile(np.log(_LOG_STEP * _DISTANCES), 2) + pt.log(unit) + log_slope
+    # What lies nearer than the first node.
+    log_least = (pt.log(unit * _DISTANCES[0]) + rule.scale.backward(t).log_slope)[:, 0]
+    return _Nodes(points, log_weights, log_least, _DISTANCES.size)
+
+
+def from_density(
+    x: TensorVariable,
+    logp: Callable[[TensorVariable], TensorVariable],
+    rule: Integration,
+    discrete: bool,
+) -> Tail:
+    """Return the smaller tail at each value.
 
     ``logp`` maps a matrix with one row to a value to finite log densities.
     """
-    own = logp(x[:, None])
-    if discrete:
-        points = x[:, None] + np.concatenate([-_OFFSETS, _OFFSETS])
-        log_weights, floor = np.tile(np.log(np.gradient(_OFFSETS)), 2), -700.0
-    else:
-        t = rule.scale.forward(x)[:, None]
-        unit = rule.spread + pt.sqrt(rule.spread**2 + (t - rule.centre) ** 2) / 2
-        points, log_slope = rule.scale.backward(
-            t + unit * np.concatenate([-_DISTANCES, _DISTANCES])
-        )
-        log_weights = np.tile(np.log(_LOG_STEP * _DISTANCES), 2) + pt.log(unit) + log_slope
-        # What lies nearer than the first node.
-        floor = (pt.log(unit * _DISTANCES[0]) + rule.scale.backward(t)[1])[:, 0]
-    terms, half = logp(points) - own + log_weights, _OFFSETS.size if discrete else _DISTANCES.size
-    sides = (logsumexp(terms[:, side]) for side in (slice(half), slice(half, None)))
-    return own[:, 0], *(pt.maximum(side, floor) for side in sides)
-
-
-def from_density(x: Any, logp: Callable[[Any], Any], rule: Integration, discrete: bool) -> Tail:
-    """Return the smaller tail at each value."""
-    own, below, above = _both_tails(x, logp, rule, discrete)
+    at_values = logp(x[:, None])
+    nodes = _nodes_of_counts(x) if discrete else _nodes_of_continuous(x, rule)
+    terms = logp(nodes.points) - at_values + nodes.log_weights
+    below = pt.maximum(logsumexp(terms[:, : nodes.per_side]), nodes.log_least)
+    above = pt.maximum(logsumexp(terms[:, nodes.per_side :]), nodes.log_least)
     upper = exceeds(below, above)
-    log_ratio, valid = pt.switch(upper, above, below), pt.as_tensor(np.array(True))
+    log_density = at_values[:, 0]
+    log_ratio = pt.switch(upper, above, below)
+    valid = pt.as_tensor(np.array(True))
     if discrete:
-        return CountTail(upper, own, pt.exp(log_ratio), valid)
-    return ContinuousTail(upper, own + log_ratio, log_ratio, valid)
+        return CountTail(upper, log_density, pt.exp(log_ratio), valid)
+    return ContinuousTail(upper, log_density + log_ratio, log_ratio, valid)

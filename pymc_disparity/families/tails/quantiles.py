@@ -1,10 +1,10 @@
 """From a value's tail to its normal score."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
+from pymc_disparity._graph import Operand
 from pymc_disparity.families.special.normal import normal_score
 from pymc_disparity.families.special.pointwise import as_float
 from pymc_disparity.families.tails import ContinuousTail, CountTail, Tail
@@ -13,15 +13,17 @@ from pymc_disparity.families.tails import ContinuousTail, CountTail, Tail
 JITTER_MARGIN = 1e-12
 
 
-def jittered(tail: CountTail, jitter: Any) -> ContinuousTail:
+def jittered(tail: CountTail, jitter: Operand) -> ContinuousTail:
     """Return the tail beyond the point that lies this far up each count's step."""
-    jitter = pt.clip(as_float(jitter), JITTER_MARGIN, 1 - JITTER_MARGIN)
-    log_ratio = pt.log(tail.ratio + pt.switch(tail.upper, 1 - jitter, jitter))
+    below = pt.clip(as_float(jitter), JITTER_MARGIN, 1 - JITTER_MARGIN)
+    log_ratio = pt.log(tail.ratio + pt.switch(tail.upper, 1 - below, below))
     relative = log_ratio if tail.log_part is None else log_ratio - tail.log_part
     return ContinuousTail(tail.upper, tail.log_pmf + log_ratio, relative, tail.valid)
 
 
-def quantile_residuals(tail: Tail, jitter: Any = None) -> tuple[Any, Any]:
+def quantile_residuals(
+    tail: Tail, jitter: Operand | None = None
+) -> tuple[TensorVariable, TensorVariable]:
     """Return the normal scores of values and the log Jacobian of that map.
 
     The score is u = Φ⁻¹(F(x)), or Φ⁻¹(F(x − 1) + jitter · f(x)) for counts, and the log Jacobian is

@@ -1,9 +1,8 @@
 """Tails of the normal, and of the truncated one, whose ``logcdf`` in PyMC has a NaN gradient."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity.families.special.pointwise import as_float
 from pymc_disparity.families.tails import ContinuousTail
@@ -16,15 +15,23 @@ _SERIES_FROM = 20.0
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 
 
-def truncated_normal(x: Any, mu: Any, sigma: Any, lower: Any, upper: Any) -> ContinuousTail:
+def truncated_normal(
+    x: TensorVariable,
+    mu: TensorVariable,
+    sigma: TensorVariable,
+    lower: TensorVariable,
+    upper: TensorVariable,
+) -> ContinuousTail:
     """Return the tails of a truncated normal distribution; either bound may be infinite."""
-    z, low, high = (
-        clip((clip(as_float(end), -1e100, 1e100) - mu) / sigma, -_FARTHEST, _FARTHEST)
-        for end in (x, lower, upper)
-    )
+
+    def standardised(point: TensorVariable) -> TensorVariable:
+        return clip((clip(point, -1e100, 1e100) - mu) / sigma, -_FARTHEST, _FARTHEST)
+
+    z, low, high = standardised(x), standardised(lower), standardised(upper)
     total, total_gap = _interval(low, high)
 
-    def log_share(scaled: Any, gap: Any) -> Any:
+    def log_share(scaled: TensorVariable, gap: TensorVariable) -> TensorVariable:
+        """Return the log of an `_interval`'s share of the mass between the bounds."""
         return scaled - total - (gap - total_gap) * (gap + total_gap) / 2
 
     above = log_share(*_interval(z, high)) < np.log(0.5)
@@ -34,7 +41,7 @@ def truncated_normal(x: Any, mu: Any, sigma: Any, lower: Any, upper: Any) -> Con
     return ContinuousTail(above, pt.minimum(log_share(scaled, gap), -1e-3), log_ratio, valid)
 
 
-def normal(z: Any, log_jacobian: Any) -> ContinuousTail:
+def normal(z: TensorVariable, log_jacobian: TensorVariable) -> ContinuousTail:
     """Return the tails at a standard normal z, given log |∂z/∂x|."""
     upper = exceeds(z, 0)
     size = pt.minimum(sign_of(upper) * z, np.float64(_FARTHEST))
@@ -43,7 +50,7 @@ def normal(z: Any, log_jacobian: Any) -> ContinuousTail:
     return ContinuousTail(upper, scaled - size**2 / 2, log_ratio, ~pt.isnan(log_jacobian))
 
 
-def _interval(left: Any, right: Any) -> tuple[Any, Any]:
+def _interval(left: TensorVariable, right: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     """Return log(Φ(right) − Φ(left)) + d²/2, and d, the interval's distance from zero."""
     mirrored = left + right < 0
     near, far = pt.switch(mirrored, -right, left), pt.switch(mirrored, -left, right)
@@ -52,7 +59,7 @@ def _interval(left: Any, right: Any) -> tuple[Any, Any]:
     return scaled + pt.log(-pt.expm1(clip(decay, -700, -1e-100))), gap
 
 
-def _scaled_log_tail(t: Any) -> Any:
+def _scaled_log_tail(t: TensorVariable) -> TensorVariable:
     """Return log(1 − Φ(t)) + max(t, 0)²/2."""
     near, far = clip(t, -_SERIES_FROM, _SERIES_FROM), pt.maximum(t, _SERIES_FROM)
     direct = pt.log(pt.erfc(near / np.sqrt(2))) - np.log(2) + pt.maximum(near, 0) ** 2 / 2

@@ -1,17 +1,24 @@
 """The log of a weighted Gaussian kernel estimate, at points and centres that may both move."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad, grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_disparity._compat.ops import Shape
+from pymc_disparity._graph import derivative
 from pymc_disparity.ops.base import FusedOp, as_matrix
 from pymc_disparity.ops.jit import exp, index, inlined, routine
+
+if TYPE_CHECKING:
+    import jax
 
 # The kernels skipped at a point sum to less than exp(−30), or 1e-13, of the estimate there.
 NEGLIGIBLE = 30.0
@@ -170,7 +177,12 @@ class _KdeOp(FusedOp):
         """Say that every input but the order affects every output."""
         return [[i <= self.moving] * len(node.outputs) for i in range(len(node.inputs))]
 
-    def vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+    def vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> Sequence[Variable]:
         """Refuse to differentiate in the weights."""
         *moving, _, of_order = super().vjp(inputs, outputs, cotangents)
         reason = "The weights of a kernel estimate must not depend on the parameters."
@@ -183,26 +195,31 @@ class LogKde(_KdeOp):
     routine = staticmethod(values_and_slopes)
     moving = 2
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Apply the Op to the matrices that `log_kde` prepares."""
         return Apply(self, inputs, [inputs[0].type(), inputs[0].type()])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return the shape of x, twice."""
         return [input_shapes[0]] * 2
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the outputs as a plain graph."""
         values = _dense(inputs[0], inputs[1], inputs[2], self.bandwidth)
-        return [values, pt.grad(values.sum(), inputs[0])]
+        return [values, derivative(values.sum(), inputs[0])]
 
-    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+    def first_vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangent: TensorVariable,
+    ) -> Sequence[TensorVariable]:
         """Reuse the slopes."""
         backward = CentresCotangent(self.bandwidth)
-        of_centres = backward(*inputs[:2], cotangent.astype("float64"), *inputs[2:])
+        [of_centres] = backward.apply_to(*inputs[:2], cotangent.astype("float64"), *inputs[2:])
         return [cotangent * outputs[1], of_centres]
 
-    def jax(self, *inputs: Any) -> Any:
+    def jax(self, *inputs: jax.Array) -> jax.Array | Sequence[jax.Array]:
         """Apply the plain graph to a few points at a time."""
         import jax
 
@@ -220,31 +237,34 @@ class CentresCotangent(_KdeOp):
     routine = staticmethod(centres_cotangent)
     moving = 3
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Apply the Op to the matrices that `LogKde` passes on."""
         return Apply(self, inputs, [inputs[1].type()])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return the shape of the centres."""
         return [input_shapes[1]]
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
         x, centres, cotangent, log_weights, _ = inputs
         values = _dense(x, centres, log_weights, self.bandwidth)
-        return [pt.grad(None, centres, known_grads={values: cotangent})]
+        return [derivative(values, centres, cotangent)]
 
-    def jax(self, *inputs: Any) -> Any:
+    def jax(self, *inputs: jax.Array) -> jax.Array | Sequence[jax.Array]:
         """Let JAX differentiate the estimate, in its batches."""
         import jax
 
-        (x, centres, cotangent, *fixed), forward = inputs, LogKde(self.bandwidth).jax
-        return jax.vjp(lambda moved: forward(x, moved, *fixed)[0], centres)[1](cotangent)[0]
+        x, centres, cotangent, *fixed = inputs
+        forward = LogKde(self.bandwidth).jax
+        _, backward = jax.vjp(lambda moved: forward(x, moved, *fixed)[0], centres)
+        return backward(cotangent)[0]
 
 
 def _dense(
     x: TensorVariable, centres: TensorVariable, log_weights: TensorVariable, bandwidth: float
 ) -> TensorVariable:
+    """Return the log estimate as a plain graph, which sums every kernel at every point."""
     padding = pt.isinf(log_weights) & (log_weights < 0)
     empty = padding.all(axis=1, keepdims=True)
     distances = (x[:, :, None] - pt.switch(padding, 0, centres)[:, None]) / np.float64(bandwidth)
@@ -295,4 +315,4 @@ def log_kde(
     """
     points, locations, log_weights = _prepare(x, centres, weights, bandwidth)
     order = pt.argsort(disconnected_grad(locations), axis=1)
-    return LogKde(bandwidth)(points, locations, log_weights, order)[0]
+    return LogKde(bandwidth).apply_to(points, locations, log_weights, order)[0]

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import _vectorize_node, vectorize_graph
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.exceptions import ShapeError
 
+from pymc_disparity._compat.ops import Shape
 from pymc_disparity.ops.base import CotangentOp, FusedOp, as_matrix
 from pymc_disparity.ops.jit import index, inlined, routine, share
 
@@ -19,6 +20,7 @@ from pymc_disparity.ops.jit import index, inlined, routine, share
 class Islands(NamedTuple):
     """Each block's islands laid end to end; all of shape (blocks, nodes).
 
+    An island is a run of whole numbers that some kernel reaches.
     Nodes that are not ``used`` pad a block: they repeat a node and have no mass.
     """
 
@@ -28,7 +30,7 @@ class Islands(NamedTuple):
 
 
 @inlined
-def _bell(distance: float, sd: float) -> float:
+def _normal_density(distance: float, sd: float) -> float:
     return share(-0.5 * (distance / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
 
 
@@ -36,6 +38,7 @@ def _bell(distance: float, sd: float) -> float:
 def _spread(
     positions: np.ndarray, weights: np.ndarray, order: np.ndarray, sd: float, reach: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the outputs of `Spread`."""
     if weights.shape != positions.shape:
         raise ValueError("positions and weights must have the same shape.")
     blocks, kernels = positions.shape
@@ -60,7 +63,7 @@ def _spread(
             position, weight, start = positions[b, source], weights[b, source], starts[b, source]
             first = np.rint(position) - reach
             for j in range(width):
-                masses[b, index(start + j)] += weight * _bell(first - position + j, sd)
+                masses[b, index(start + j)] += weight * _normal_density(first - position + j, sd)
             for k in range(filled, start + width):
                 nodes[b, k], used[b, k] = first + (k - start), True
             filled = start + width
@@ -78,6 +81,7 @@ def _gather(
     sd: float,
     reach: int,
 ) -> np.ndarray:
+    """Return the output of `Gather`."""
     result = np.empty(positions.shape)
     for b in range(positions.shape[0]):
         for m in range(positions.shape[1]):
@@ -87,18 +91,26 @@ def _gather(
             first = np.rint(position) - reach
             for j in range(2 * reach + 1):
                 distance = first - position + j
-                total += cotangent[b, index(start + j)] * _bell(distance, sd) * distance
+                total += cotangent[b, index(start + j)] * _normal_density(distance, sd) * distance
             result[b, m] = weights[b, m] * total / sd**2
     return result
 
 
 class _IslandOp(FusedOp):
+    """An Op of kernels with this sd, which cover ``reach`` nodes to either side."""
+
     __props__ = ("sd", "reach")
 
     def __init__(self, sd: float, reach: int) -> None:
         self.sd, self.reach = float(sd), int(reach)
 
-    def _stencil(self, positions: Any, weights: Any, starts: Any, room: Any) -> tuple[Any, ...]:
+    def _stencil(
+        self,
+        positions: TensorVariable,
+        weights: TensorVariable,
+        starts: TensorVariable,
+        room: TensorVariable | int,
+    ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """Return the flat slot, the node and the mass of each of a kernel's cells."""
         lags = np.arange(2 * self.reach + 1)
         nodes = pt.round(disconnected_grad(positions))[..., None] + (lags - self.reach)
@@ -109,7 +121,8 @@ class _IslandOp(FusedOp):
         return (first.astype("int64")[..., None] + lags).ravel(), nodes, masses
 
 
-def _shape(matrix: TensorVariable) -> list[Any]:
+def _shape(matrix: TensorVariable) -> Shape:
+    """Return the lengths, as numbers where they are static, which JAX needs."""
     return [length or matrix.shape[axis] for axis, length in enumerate(matrix.type.shape)]
 
 
@@ -119,13 +132,13 @@ class Spread(_IslandOp):
     routine = staticmethod(_spread)
     moving = 1
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Leave the number of nodes open: it follows the positions."""
         shape = inputs[0].type.shape[0], None
         tables = [pt.tensor(dtype=dtype, shape=shape) for dtype in ("float64", "float64", "bool")]
         return Apply(self, inputs, [*tables, inputs[0].type.clone(dtype="int64")()])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Say that the shapes do not follow from the inputs' shapes."""
         raise ShapeError
 
@@ -133,7 +146,7 @@ class Spread(_IslandOp):
         """Connect the positions to the masses alone."""
         return [[i == j == 0 for j in range(4)] for i in range(3)]
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the outputs at a fixed shape, with room for every kernel to stand alone."""
         positions, weights, order = inputs
         (blocks, kernels), width = _shape(positions), 2 * self.reach + 1
@@ -151,14 +164,19 @@ class Spread(_IslandOp):
         used = pt.arange(room) < ascending[:, -1, None] + width
         return [masses, pt.switch(used, nodes, ordered[:, 0, None]), used, starts.astype("int64")]
 
-    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+    def first_vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangent: TensorVariable,
+    ) -> Sequence[TensorVariable]:
         """Gather the cotangent under each kernel."""
         backward = Gather(self.sd, self.reach)
-        return [backward(inputs[0], cotangent.astype("float64"), inputs[1], outputs[3])]
+        return backward.apply_to(inputs[0], cotangent.astype("float64"), inputs[1], outputs[3])
 
 
 @_vectorize_node.register(Spread)
-def _vectorize(op: Spread, node: Apply, *batched: Any) -> Any:
+def _vectorize(op: Spread, node: Apply, *batched: TensorVariable) -> Sequence[Variable]:
     """Batch the plain graph, since the routine's outputs differ in length."""
     fresh = [variable.type() for variable in node.inputs]
     return vectorize_graph(list(op.plain(*fresh)), dict(zip(fresh, batched, strict=True)))
@@ -169,7 +187,7 @@ class Gather(_IslandOp, CotangentOp):
 
     routine = staticmethod(_gather)
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
         positions, cotangent, weights, starts = inputs
         slots, nodes, masses = self._stencil(positions, weights, starts, _shape(cotangent)[1])
@@ -192,4 +210,5 @@ def islands(positions: TensorLike, weights: TensorLike, sd: float, reach: int) -
     """
     positions, weights = as_matrix(positions, "positions"), as_matrix(weights, "weights")
     order = pt.argsort(disconnected_grad(positions), axis=1)
-    return Islands(*Spread(sd, reach)(positions, weights, order)[:3])
+    masses, nodes, used, _ = Spread(sd, reach).apply_to(positions, weights, order)
+    return Islands(masses, nodes, used)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO, Array, logsumexp
+from pymc_disparity._compat.ops import Shape
+from pymc_disparity._graph import LOG_ZERO, Array, derivative, logsumexp
 from pymc_disparity.disparities.standard import GUARD_OVERLAP, KINDS, Bounded, guarded
 from pymc_disparity.ops.base import FusedOp, as_matrix
 from pymc_disparity.ops.disparity import HELLINGER, KIND_CODES, SATURATED, negative_exponential
@@ -25,7 +25,9 @@ def capped(log_q: TensorVariable) -> TensorVariable:
     return log_q - pt.maximum(logsumexp(log_q, keepdims=True), 0.0)
 
 
-def guarded_total(log_overlaps: TensorVariable, sizes: Any, guard: str) -> TensorVariable:
+def guarded_total(
+    log_overlaps: TensorVariable, sizes: TensorVariable | Array, guard: str
+) -> TensorVariable:
     """Return Σ nⱼ (Sⱼ − 1) over the last axis, under a guard as in `overlap_score`."""
     if guard == "none":
         return (sizes * pt.expm1(log_overlaps)).sum(axis=-1)
@@ -59,7 +61,11 @@ def _log_overlap(
     q: np.ndarray,
     terms: np.ndarray,
 ) -> tuple[float, float]:
-    """Return one block's log S, and the factor that makes ``of_p`` and ``of_q`` its derivatives."""
+    """Return one block's log S, and the factor that makes ``of_p`` and ``of_q`` its derivatives.
+
+    S is the overlap of p and q, which is 1 less the disparity over its bound. ``q`` and ``terms``
+    are scratch space.
+    """
     size = log_p.size
     excess, mass = 0.0, 1.0
     if cap:
@@ -90,7 +96,9 @@ def _log_overlap(
         for k in range(size):
             of_q[k] -= pull / mass * q[k]
     log_overlap = peak + math.log(total)
-    return (0.0, 0.0) if log_overlap > 0 else (log_overlap, 1 / total)
+    if log_overlap > 0:
+        return 0.0, 0.0
+    return log_overlap, 1 / total
 
 
 @inlined
@@ -164,17 +172,18 @@ class OverlapScore(FusedOp):
         """The codes of the kind and the guard, and the flag."""
         return KIND_CODES[self.kind], GUARD_CODES[self.guard], self.cap
 
-    def make_node(self, log_p: Any, log_q: Any, sizes: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Give each gradient one row to a block, even if its input has one for all."""
+        log_p, log_q, sizes = inputs
         shape = sizes.type.shape[0], log_p.type.shape[1] or log_q.type.shape[1]
         gradients = [pt.tensor(dtype="float64", shape=shape) for _ in range(2)]
         return Apply(self, [log_p, log_q, sizes], [pt.dscalar(), *gradients])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return the shapes of the score and the gradients."""
         return [(), *[(input_shapes[2][0], input_shapes[0][1])] * 2]
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the outputs as a plain graph."""
         *masses, sizes = inputs
         log_p, log_q = (x + pt.zeros_like(sizes)[:, None] for x in masses)
@@ -182,14 +191,22 @@ class OverlapScore(FusedOp):
         assert isinstance(disparity, Bounded)
         log_overlaps = disparity.log_overlap(log_p, capped(log_q) if self.cap else log_q)
         score = guarded_total(log_overlaps, sizes, self.guard)
-        return [score, *pt.grad(score, [log_p, log_q])]
+        return [score, derivative(score, log_p), derivative(score, log_q)]
 
-    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+    def first_vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangent: TensorVariable,
+    ) -> Sequence[TensorVariable]:
         """Reuse the gradients."""
-        return [
-            cotangent * (gradient.sum(0, keepdims=True) if x.type.broadcastable[0] else gradient)
-            for x, gradient in zip(inputs[:2], outputs[1:], strict=True)
-        ]
+        results = []
+        for x, gradient in zip(inputs[:2], outputs[1:], strict=True):
+            if x.type.broadcastable[0]:
+                results.append(cotangent * gradient.sum(0, keepdims=True))
+            else:
+                results.append(cotangent * gradient)
+        return results
 
 
 def overlap_score(
@@ -215,5 +232,7 @@ def overlap_score(
         if value not in valid:
             raise ValueError(f"{name} must be one of {list(valid)}, not {value!r}.")
     inputs = as_matrix(log_p, "log_p"), as_matrix(log_q, "log_q")
-    score = OverlapScore(kind, guard, cap)(*inputs, pt.as_tensor(sizes, dtype="float64"))[0]
-    return np.float64(KINDS[kind].constant) * score
+    score = OverlapScore(kind, guard, cap).apply_to(*inputs, pt.as_tensor(sizes, dtype="float64"))[
+        0
+    ]
+    return score * np.float64(KINDS[kind].constant)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity._graph import Array, logsumexp
+from pymc_disparity._compat.ops import Shape
+from pymc_disparity._graph import Array, derivative, logsumexp
 from pymc_disparity.ops.base import CotangentOp, FusedOp, as_matrix
-from pymc_disparity.ops.jit import index, inlined, log, routine, share
+from pymc_disparity.ops.jit import index, inlined, routine, share
 
 # A sum that is less than this, in units of its row's largest term, gets a unit of its own.
 _LEAST_SUM = 1e-100
@@ -20,9 +20,9 @@ _LEAST_SUM = 1e-100
 @inlined
 def _shares(logs: np.ndarray, out: np.ndarray) -> float:
     """Write exp(logs) in units of the largest, and return the log of that."""
-    peak: Any = -math.inf
+    peak = -math.inf
     for i in range(logs.size):
-        peak = logs[i] if logs[i] > peak else peak
+        peak = float(logs[i]) if logs[i] > peak else peak
     for i in range(logs.size):
         out[i] = share(logs[i] - peak)
     return peak
@@ -43,7 +43,7 @@ def _row(
             totals[k] += weight * values[index(k * stride + j)]
     if not backward:
         for k in range(count):
-            out[k] = unit + log(totals[k])
+            out[k] = unit + math.log(totals[k])
     for k in range(count):
         if totals[k] > _LEAST_SUM:
             totals[k] = cotangent[k] / totals[k] if backward else 0.0
@@ -77,8 +77,11 @@ def _sweep(
     if backward and cotangent.shape != (blocks, count):
         raise ValueError("The cotangent must have the shape of the sums.")
     result = np.zeros((blocks, size if backward else count))
-    padded, sums, given = np.empty(lead + size + width), np.empty(count), np.empty(count * backward)
-    for b in range(blocks if size else 0):
+    padded, sums = np.empty(lead + size + width), np.empty(count)
+    given = np.empty(count if backward else 0)
+    if size == 0:
+        return result
+    for b in range(blocks):
         weights = log_weights[min(b, log_weights.shape[0] - 1)].copy()
         padded[:lead], padded[lead + size :] = x[b, 0], x[b, size - 1]
         for i in range(size):
@@ -105,10 +108,13 @@ def _sweep(
 
 @routine
 def _sums(x: np.ndarray, log_weights: np.ndarray, stride: int, lead: int) -> np.ndarray:
+    """Return the log sums."""
     return _sweep(x, np.empty((0, 0)), log_weights, stride, lead)
 
 
 class _WindowOp(FusedOp):
+    """An Op of windows that are laid out as in `log_window_sums`."""
+
     __props__ = ("stride", "lead")
 
     def __init__(self, stride: int, lead: int) -> None:
@@ -121,18 +127,19 @@ class WindowSums(_WindowOp):
     routine = staticmethod(_sums)
     moving = 1
 
-    def make_node(self, x: Any, log_weights: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         """Apply the Op to the matrices that `log_window_sums` prepares."""
+        x, log_weights = inputs
         blocks, size = x.type.shape
         shape = blocks, None if size is None else size // self.stride
         return Apply(self, [x, log_weights], [pt.tensor(dtype="float64", shape=shape)])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return the shape of the sums."""
         blocks, size = input_shapes[0]
         return [(blocks, size // self.stride)]
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
         x, log_weights = inputs
         size = x.type.shape[1] or x.shape[1]
@@ -140,13 +147,18 @@ class WindowSums(_WindowOp):
         windows = pt.clip(starts[:, None] + np.arange(log_weights.type.shape[1]), 0, size - 1)
         terms = x[:, windows.ravel()].reshape((x.shape[0], *windows.shape))
         sums = logsumexp(terms + log_weights[:, None])
-        return [pt.specify_shape(sums, self(*inputs).type.shape)]
+        return [pt.specify_shape(sums, self.apply_to(*inputs)[0].type.shape)]
 
-    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+    def first_vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangent: TensorVariable,
+    ) -> Sequence[TensorVariable]:
         """Sweep again, which costs less than keeping every window's shares."""
         x, log_weights = inputs
         backward = WindowCotangent(self.stride, self.lead)
-        return [backward(x, cotangent.astype("float64"), log_weights)]
+        return backward.apply_to(x, cotangent.astype("float64"), log_weights)
 
 
 class WindowCotangent(_WindowOp, CotangentOp):
@@ -154,14 +166,16 @@ class WindowCotangent(_WindowOp, CotangentOp):
 
     routine = staticmethod(_sweep)
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
         x, cotangent, log_weights = inputs
         [sums] = WindowSums(self.stride, self.lead).plain(x, log_weights)
-        return [pt.grad(None, x, known_grads={sums: cotangent})]
+        return [derivative(sums, x, cotangent)]
 
 
-def log_window_sums(x: TensorLike, log_weights: Array, stride: int, lead: int = 0) -> Any:
+def log_window_sums(
+    x: TensorLike, log_weights: Array, stride: int, lead: int = 0
+) -> TensorVariable:
     """Return log Σⱼ exp(x[b, k·stride + j − lead] + log_weights[b, j]) for each b and k.
 
     Parameters
@@ -177,4 +191,4 @@ def log_window_sums(x: TensorLike, log_weights: Array, stride: int, lead: int = 
     TensorVariable, shape (B, K)
     """
     weights = pt.as_tensor(np.atleast_2d(log_weights), dtype="float64")
-    return WindowSums(stride, lead)(as_matrix(x, "x"), weights)
+    return WindowSums(stride, lead).apply_to(as_matrix(x, "x"), weights)[0]

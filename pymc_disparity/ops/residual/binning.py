@@ -1,32 +1,24 @@
-"""Binning and smoothing on the residual form's grid, the step that no disparity affects."""
+"""`scoring.grid.smoothed_counts` as an Op, for the graphs that no single routine computes."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply
-from pytensor.tensor import TensorVariable
-from pytensor.tensor.signal import convolve1d
+from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_disparity._compat.ops import Shape
+from pymc_disparity._graph import Array, derivative
 from pymc_disparity.ops.base import CotangentOp, FusedOp
 from pymc_disparity.ops.jit import inlined, routine
-from pymc_disparity.ops.residual.grid import RADIUS, SPLINE_NODES, spline_weights
-
-
-def stencil(positions: TensorVariable, cells: Any) -> tuple[TensorVariable, tuple[Any, ...]]:
-    """Return the first of so many cells under each position's kernel, and its spline weights."""
-    # A NaN goes to the central bins, with NaN weights.
-    cell = disconnected_grad(pt.floor(pt.switch(pt.isnan(positions), 0, positions)))
-    # Casting last keeps indices to sums of two terms: a rewrite in PyTensor 3.4 fails on more.
-    first = (cell + (cells // 2 - RADIUS - 1)).astype("int64")
-    return first, spline_weights(positions - cell)
+from pymc_disparity.scoring.grid import TAPS, smoothed_counts, spline_weights
+from pymc_disparity.scoring.residuals import Residuals
 
 
 @inlined
 def _locate(position: float, half: int) -> tuple[int, float]:
+    """Return the first bin that a position reaches, and how far it lies past its own node."""
     if not abs(position) < half - 2:
         return half - 1, math.nan
     cell = np.floor(position)
@@ -66,40 +58,35 @@ def _slopes(positions: np.ndarray, cotangent: np.ndarray, taps: np.ndarray) -> n
 
 
 class SmoothedCounts(FusedOp):
-    """Map positions (in steps), the grid, the taps and weights to the weight in each cell.
-
-    Only the grid's length matters. It must reach a kernel radius and two cells past any position.
-    """
+    """Map positions (in steps), the grid, the taps and weights to the weight in each cell."""
 
     __props__ = ()
     routine = staticmethod(_smooth)
     moving = 1
 
-    def make_node(self, positions: Any, grid: Any, taps: Any, weights: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         """Give the cells the type of the grid."""
-        inputs = [positions, pt.as_tensor(grid), pt.as_tensor(taps), pt.as_tensor(weights)]
-        return Apply(self, inputs, [inputs[1].type()])
+        tensors = [pt.as_tensor(x) for x in inputs]
+        return Apply(self, tensors, [tensors[1].type()])
 
-    def output_shapes(self, node: Apply, input_shapes: Sequence[Any]) -> Any:
+    def output_shapes(self, node: Apply, input_shapes: Sequence[Shape]) -> Sequence[Shape]:
         """Return the shape of the grid."""
         return [input_shapes[1]]
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
-        positions, grid, taps, weights = inputs
-        first, shares = stencil(positions, grid.shape[0])
-        # One row a residual: XLA scatters whole rows much faster than their entries one by one.
-        last = SPLINE_NODES - 1
-        rows = pt.zeros((grid.shape[0] - 2 * RADIUS - last, SPLINE_NODES), dtype="float64")
-        rows = rows[first].inc(weights[:, None] * pt.stack(shares, axis=1))
-        counts = sum(
-            pt.concatenate([np.zeros(k), rows[:, k], np.zeros(last - k)]) for k in range(last + 1)
-        )
-        return [convolve1d(counts, taps, mode="full")]
+        return [smoothed_counts(*inputs)]
 
-    def first_vjp(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangent: Any) -> Any:
+    def first_vjp(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangent: TensorVariable,
+    ) -> Sequence[TensorVariable]:
         """Convolve the cotangent, and read its slope at each position."""
-        return [inputs[3] * CountsCotangent()(inputs[0], cotangent.astype("float64"), inputs[2])]
+        positions, _, taps, weights = inputs
+        [slopes] = CountsCotangent().apply_to(positions, cotangent.astype("float64"), taps)
+        return [weights * slopes]
 
 
 class CountsCotangent(CotangentOp):
@@ -108,8 +95,17 @@ class CountsCotangent(CotangentOp):
     __props__ = ()
     routine = staticmethod(_slopes)
 
-    def plain(self, *inputs: Any) -> Sequence[TensorVariable]:
+    def plain(self, *inputs: TensorVariable) -> Sequence[TensorVariable]:
         """Return the output as a plain graph."""
         positions, cotangent, taps = inputs
-        [cells] = SmoothedCounts().plain(positions, cotangent, taps, pt.ones_like(positions))
-        return [pt.grad(None, positions, known_grads={cells: cotangent})]
+        cells = smoothed_counts(positions, cotangent, taps, pt.ones_like(positions))
+        return [derivative(cells, positions, cotangent)]
+
+
+class FastResiduals(Residuals):
+    """The same graphs, with the binning left to the Op."""
+
+    def counts(self, taps: Array = TAPS) -> TensorVariable:
+        """Return the weight that the kernel estimate puts in each cell."""
+        op = SmoothedCounts()
+        return op.apply_to(self.positions, self.grid, pt.as_tensor(taps), self.weights)[0]

@@ -1,24 +1,21 @@
-"""The residual score and its gradient in one Numba routine."""
+"""`scoring.residuals.Residuals.score` and its gradient, in one Numba routine."""
 
 import math
 
 import numpy as np
 
 from pymc_disparity.ops.disparity import HELLINGER, KL, NED, SATURATED, negative_exponential
-from pymc_disparity.ops.jit import exp, index, inlined, log, routine
-from pymc_disparity.ops.residual.grid import (
-    EDGE,
+from pymc_disparity.ops.jit import exp, index, inlined, routine
+from pymc_disparity.ops.residual.outliers import add_excess
+from pymc_disparity.scoring.compression import EDGE, GUARD_LEVEL, KNEE, RAW_EDGE
+from pymc_disparity.scoring.grid import (
     FLOOR,
-    GUARD_LEVEL,
-    KNEE,
     RADIUS,
-    RAW_EDGE,
     STEPS_PER_WIDTH,
     TAPS,
     half_bins,
     kernel_width,
 )
-from pymc_disparity.ops.residual.outliers import add_excess
 
 # A number below this can be squared, and above it 1 + z² is z².
 SQUARABLE = 1e100
@@ -141,7 +138,7 @@ def _compare(
     """
     log_peak = math.log(step / math.sqrt(2 * math.pi * variance))
     for j in range(masses.size):
-        log_masses[j] = log(masses[j] + FLOOR if masses[j] > 0 else 1.0)
+        log_masses[j] = math.log(masses[j] + FLOOR if masses[j] > 0 else 1.0)
     # Short loops with no test of the kind vectorise. Between them ``slopes`` holds q.
     for j in range(masses.size):
         log_q = log_peak - (first + np.int32(j) * step) ** 2 / (2 * variance)
@@ -163,8 +160,11 @@ def _compare(
             slope = cost if kind == KL else -2 * root - log_p
             total += p * cost if masses[j] > 0 else 0.0
             slopes[j] = slope if masses[j] > 0 else 0.0
-    constant = 4.0 if kind == HELLINGER else math.e - 1 if kind == NED else 0.0
-    return constant + total + math.log(step)
+    if kind == HELLINGER:
+        total += 4.0
+    elif kind == NED:
+        total += math.e - 1
+    return total + math.log(step)
 
 
 @inlined
@@ -252,11 +252,8 @@ def score_in_place(
     low, high = start - RADIUS, stop + RADIUS
     _convolve(counts, cells, low, high)
     masses, first = cells[low:high], (low - size // 2) * step
-    logs, ratios, rises = (
-        counts[low:high],
-        buffers[3 * size + low : 3 * size + high],
-        slopes[low:high],
-    )
+    logs, rises = counts[low:high], slopes[low:high]
+    ratios = buffers[3 * size + low : 3 * size + high]
     for j in range(masses.size):
         masses[j] /= n
     cost = _compare(masses, logs, ratios, rises, first, step, variance, kind)

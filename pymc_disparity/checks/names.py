@@ -1,0 +1,78 @@
+"""How messages name chains, rows and parameters: as the user's result does."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._graph import Array
+from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
+from pymc_disparity.posterior.labels import layout_of, scalar_names, texts_of
+from pymc_disparity.terms.term import UNCENTRED
+
+# A message names this many rows at most.
+MOST_NAMED = 12
+# The dimension of the rows in a model that Bambi built.
+_BAMBI_ROWS = "__obs__"
+
+
+class Scalars(NamedTuple):
+    """The name of each element of some variables, and their draws, (chains, draws, names)."""
+
+    names: list[str]
+    values: Array
+
+
+def shown_name(model: pm.Model, name: str) -> str:
+    """Return the name under which the user knows a variable.
+
+    Bambi drops its offsets from a result, and moves its intercept from the predictors' means to 0.
+    """
+    if _BAMBI_ROWS in model.coords:
+        if name.endswith("Intercept"):
+            return f"{name} (at the predictors' means)"
+        return name.removesuffix("_offset")
+    return name.removesuffix(UNCENTRED)
+
+
+def element_names(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return a name such as ``b[age]`` for each element of a variable."""
+    dims = model.named_vars_to_dims.get(name)
+    return scalar_names(layout_of(model, shown_name(model, name), dims, shape), ())
+
+
+def scalar_draws(draws: Draws, variables: Iterable[TensorVariable]) -> Scalars:
+    """Return the elements of these free variables that vary from draw to draw."""
+    names: list[str] = []
+    columns = [np.empty((*draws.shape, 0))]
+    for name in (str(rv.name) for rv in variables if rv.name in draws.posterior):
+        array = draws.posterior[name].transpose(*SAMPLE_DIMS, ...)
+        names += scalar_names(array.rename(shown_name(draws.model, name)), SAMPLE_DIMS)
+        columns.append(array.values.reshape(*draws.shape, -1))
+    values = np.concatenate(columns, axis=2)
+    varying = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 0)
+    return Scalars([names[column] for column in varying], values[..., varying])
+
+
+def name_chains(flagged: Array) -> str:
+    """Return "every chain", "chain 1" or "chains 0, 2", given a flag for each chain."""
+    chains = np.flatnonzero(flagged)
+    if chains.size == len(flagged):
+        return "every chain"
+    noun = "chains" if chains.size > 1 else "chain"
+    return f"{noun} {', '.join(map(str, chains))}"
+
+
+def name_rows(layout: xr.DataArray, rows: Array) -> str:
+    """Return the names of the values at these flat positions, or of the first few."""
+    indices = np.unravel_index(rows[:MOST_NAMED], layout.shape)
+    labels = [
+        texts_of(layout.get_index(dim)[own]) for dim, own in zip(layout.dims, indices, strict=True)
+    ]
+    text = ", ".join(f"{layout.name}[{', '.join(own)}]" for own in zip(*labels, strict=True))
+    if len(rows) > MOST_NAMED:
+        text += f" and {len(rows) - MOST_NAMED} more"
+    return text

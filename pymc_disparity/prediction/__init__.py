@@ -1,0 +1,1 @@
+"""Predicting with the estimated density of a term's residuals, and scoring rows under it."""

@@ -1,0 +1,101 @@
+"""Rows scored under an estimate of the residuals' density, which they need not have entered."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.moments import mean
+from pymc.exceptions import UndefinedMomentException
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_disparity._graph import Array
+from pymc_disparity.families.law import Law
+from pymc_disparity.families.structure import cut, without_draws
+from pymc_disparity.families.vectors import VectorLaw
+from pymc_disparity.prediction.density import Parts, Residuals
+from pymc_disparity.prediction.estimate import Estimate, Index
+from pymc_disparity.prediction.quantiles import quantiles_of
+from pymc_disparity.prediction.rows import chances_of, plain_law
+from pymc_disparity.prediction.values import AtDraws
+
+
+class Scores(NamedTuple):
+    """What the draws say of each row.
+
+    Attributes
+    ----------
+    residual
+        The posterior mean of its residual.
+    probability
+        That it is an outlier.
+    log_density
+        The log of the mean of its density.
+    log_ratio
+        That, less the same under the model.
+    """
+
+    residual: Array
+    probability: Array
+    log_density: Array
+    log_ratio: Array
+
+
+@np.errstate(all="ignore")
+def score_rows(draws: Iterable[list[Array]], estimate: Estimate, fitted: Index = None) -> Scores:
+    """Score rows, given their residuals at each draw. Memory does not grow with the draws.
+
+    The draws have seen ``fitted`` rows, so each counts alike. For a new row, a draw counts by how
+    well it predicts that row, which matters where the row's group is new too.
+    """
+    count, sums, log_sums = 0, np.zeros(()), np.full((), -np.inf)
+    for draw in draws:
+        residuals = Residuals(*draw)
+        parts, log_density = (
+            estimate.mixture(residuals, fitted),
+            estimate.log_density(residuals, fitted),
+        )
+        count, sums = count + 1, sums + np.array([residuals.middle, parts.probability])
+        log_sums = np.logaddexp(log_sums, [*parts, log_density, residuals.log_density])
+    residual, probability = sums / count
+    bulk, outliers, log_density, under_model = log_sums - np.log(count)
+    if fitted is None:
+        probability = Parts(bulk, outliers).probability
+    log_ratio = np.where(np.isneginf(under_model), np.inf, log_density - under_model)
+    return Scores(residual, probability, log_density, log_ratio)
+
+
+def expected_values(law: Law, size: int, at_draws: AtDraws) -> Array:
+    """Return the posterior mean of each row's mean under the model, before censoring or a hurdle.
+
+    A family whose mean PyMC does not know has its median, and labels have the likeliest.
+    """
+    if isinstance(law, VectorLaw):
+        return np.broadcast_to(
+            _average(law.select_arrays(law.mean, 1), at_draws), (size, law.length)
+        )
+    law = plain_law(law)
+    if law.family.nominal:
+        return np.broadcast_to(_average(chances_of(law), at_draws).argmax(axis=1), size)
+    if (graph := _mean_of(law)) is not None:
+        return np.broadcast_to(_average(graph, at_draws), size)
+    quantiles, count, total = quantiles_of(law), 0, np.zeros(size)
+    for draw in at_draws(quantiles.inputs):
+        count, total = count + 1, total + quantiles.at([draw], np.zeros((1, size)))[0]
+    return total / count
+
+
+def _mean_of(law: Law) -> TensorVariable | None:
+    template, parameters = cut(law.dist)
+    try:
+        graph = without_draws(pt.as_tensor(mean(template.dist)))
+    except (NotImplementedError, UndefinedMomentException):
+        return None
+    return law.select(template.fill(graph, parameters))
+
+
+def _average(graph: TensorVariable, at_draws: AtDraws) -> Array:
+    count, total = 0, np.zeros(())
+    for [values] in at_draws([graph]):
+        count, total = count + 1, total + values
+    return np.asarray(total / count)
