@@ -1,0 +1,1 @@
+"""What each device, stage and constant of the default posterior is worth."""
