@@ -1,0 +1,1 @@
+"""How well robust fits predict held-out rows, and tell which rows are outliers."""
