@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from pymc_disparity.diagnostics.loo import loo
     from pymc_disparity.diagnostics.outliers import outliers
     from pymc_disparity.diagnostics.weights import outlier_weights
+    from pymc_disparity.fitting import fit
     from pymc_disparity.formulas import robustify_bambi
     from pymc_disparity.kde.bandwidth import sheather_jones, silverman
     from pymc_disparity.modes import find_mdap
@@ -44,6 +45,7 @@ __all__ = [
     "datasets",
     "disparity",
     "find_mdap",
+    "fit",
     "influence",
     "loo",
     "outlier_weights",
@@ -74,6 +76,7 @@ _HOMES = {
     "compare_posteriors": "diagnostics.compare",
     "disparity": "potentials",
     "find_mdap": "modes",
+    "fit": "fitting",
     "influence": "diagnostics.influence",
     "loo": "diagnostics.loo",
     "outlier_weights": "diagnostics.weights",

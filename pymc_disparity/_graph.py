@@ -27,6 +27,9 @@ Array: TypeAlias = NDArray[Any]
 # What takes part in arithmetic with a tensor. Unlike ``TensorLike``, it has the operators.
 Operand: TypeAlias = TensorVariable | Array | float
 
+# Maps a sum over the rows at hand to the same sum over all rows, of which there may be more.
+Total: TypeAlias = Callable[[TensorVariable], TensorVariable]
+
 _T = TypeVar("_T")
 _Graph = TypeVar("_Graph", bound=Variable)
 _Replaced = TypeVar("_Replaced", bound=Variable)
@@ -43,6 +46,11 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile").including("ShapeOpt", 
 _COMPILE_SECONDS = 10.0
 # Compiling saves little on long arrays, so the work that is left must be this many times that.
 _COMPILE_MARGIN = 3.0
+
+
+def all_at_hand(x: TensorVariable) -> TensorVariable:
+    """Return a sum as it is: the `Total` where there are no other rows."""
+    return x
 
 
 def op_of(variable: Variable) -> Op | None:
@@ -125,14 +133,16 @@ class Evaluator:
     Results are copies, and overflow is silent. Random variables start from a fixed seed.
     """
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[TensorLike]) -> None:
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[TensorLike], may_compile: bool = True
+    ) -> None:
         self.compiled = False
         self._inputs = list(inputs)
         self._outputs = [pt.as_tensor(plain(output)) for output in outputs]
         self._function: Callable[..., Sequence[ArrayLike]]
         self._stable = False
         self._calls = 0
-        self._planned_calls = np.inf
+        self._planned_calls = np.inf if may_compile else 0
         self._seconds = 0.0
         # Inner graphs would go to the C compiler, whatever the mode.
         with np.errstate(all="ignore"), pytensor.config.change_flags(cxx=""):

@@ -22,10 +22,13 @@ DOCS = Path(__file__).parents[1] / "docs"
 LAYERS = [
     "__init__",
     "formulas",
+    "fitting",
     "plots sampling",
     "report",
     "checks",
-    "modes diagnostics",
+    "diagnostics",
+    "partitions",
+    "modes",
     "prediction",
     "posterior",
     "transform potentials",
@@ -37,7 +40,7 @@ LAYERS = [
     "scoring",
     "disparities",
     "_compat _copy",
-    "_graph _warnings datasets",
+    "_graph _rows _warnings datasets",
     "_interpreter",
 ]
 DISPATCHERS = {

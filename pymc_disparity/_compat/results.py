@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
+from pymc.backends.arviz import (
+    coords_and_dims_for_inferencedata,
+    dict_to_dataset,
+    find_constants,
+    find_observations,
+)
 
 from pymc_disparity._graph import Array
 
@@ -57,6 +62,20 @@ def data_group(
     coords, known = coords_and_dims_for_inferencedata(model)
     no_sample_dims: dict[str, list[str]] = {"sample_dims": []} if ARVIZ1 else {"default_dims": []}
     return dict_to_dataset(arrays, coords=coords, dims=known | dict(dims), **no_sample_dims)
+
+
+def draws_group(model: pm.Model, arrays: Mapping[str, Array]) -> xr.Dataset:
+    """Return arrays of (chains, draws, ...), labelled as PyMC labels a posterior."""
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    return dict_to_dataset(arrays, coords=coords, dims=dims)
+
+
+def add_data_groups(idata: Result, model: pm.Model) -> None:
+    """Add the model's data to a result, as ``pm.sample`` does."""
+    groups = {"constant_data": find_constants, "observed_data": find_observations}
+    for name, find in groups.items():
+        if arrays := find(model):
+            set_group(idata, name, data_group(model, arrays, {}))
 
 
 def psis(log_ratios: Array) -> tuple[Array, float]:

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-from pymc.backends.arviz import find_constants, find_observations
 from pymc.sampling import mcmc
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
@@ -18,7 +17,7 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 
 from pymc_disparity._compat import PYMC6
-from pymc_disparity._compat.results import Result, data_group, set_group
+from pymc_disparity._compat.results import Result, add_data_groups
 from pymc_disparity._warnings import warn
 
 # A value for each of some variables, by name.
@@ -226,8 +225,5 @@ def sample_with_nutpie(initvals: Point, model: pm.Model, **options: Any) -> Resu
         "sampling_time": time.perf_counter() - began,
         "tuning_steps": settings["tune"],
     }
-    groups = {"constant_data": find_constants, "observed_data": find_observations}
-    for name, find in groups.items():
-        if arrays := find(model):
-            set_group(idata, name, data_group(model, arrays, {}))
+    add_data_groups(idata, model)
     return idata

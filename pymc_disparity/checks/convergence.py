@@ -10,6 +10,7 @@ from pymc_disparity._graph import Array
 from pymc_disparity.checks.findings import Finding, Note
 from pymc_disparity.checks.fit import Fit
 from pymc_disparity.checks.names import scalar_draws
+from pymc_disparity.posterior.approximation import recorded_approximation
 from pymc_disparity.posterior.draws import posterior_of
 
 # From the first R-hat on, halves of chains differ by a third of a posterior sd; from the second,
@@ -27,7 +28,14 @@ class Mixing(NamedTuple):
 
 
 def check_convergence(fit: Fit) -> Iterator[Finding]:
-    """Yield a finding if the halves of the chains disagree on some parameter."""
+    """Yield a finding if the halves of the chains disagree on some parameter.
+
+    Draws from an approximation are independent, and were tested when they were made.
+    """
+    if (approximation := recorded_approximation(fit.draws.posterior)) is not None:
+        if approximation.trouble is not None:
+            yield Finding("approximation", None, approximation.trouble)
+        return
     worst = worst_mixing(fit)
     if worst is None or worst.rhat <= NOTED_RHAT:
         return

@@ -15,6 +15,7 @@ from scipy import special
 
 from pymc_disparity._graph import Array, evaluate, plain
 from pymc_disparity._interpreter import is_sparse_matrix
+from pymc_disparity._rows import enough_of
 from pymc_disparity.checks.distances import robust_distances
 from pymc_disparity.modes.objectives import REMOTE
 from pymc_disparity.terms.term import Term
@@ -94,8 +95,8 @@ def joint_distances(standard: Array) -> Array:
     """Return each row's robust distance in the columns that are no dummies; 1 is far out."""
     smooth = [
         np.clip(column, -1e4, 1e4)
-        for column in standard.T
-        if np.median(abs(column)) > 0 and np.unique(column.round(2)).size >= _FEWEST_LEVELS
+        for column, some in zip(standard.T, enough_of(standard).T, strict=True)
+        if np.median(abs(some)) > 0 and np.unique(some.round(2)).size >= _FEWEST_LEVELS
     ][:_MOST_COLUMNS]
     if not smooth or len(standard) < 2 * len(smooth) + 2:
         return np.zeros(len(standard))

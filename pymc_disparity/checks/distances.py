@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import enough_of
 
 _STARTS, _FINALISTS, _POOL = 300, 10, 300
 # Keeps a half that lies in a plane from having no inverse. Columns have a spread of about 1.
@@ -18,7 +19,7 @@ _INLIERS = 0.975
 def robust_distances(points: Array) -> Array:
     """Return each row's squared distance, which is about χ² for normal points."""
     rng, size = np.random.default_rng(0), points.shape[1]
-    pool = points[rng.permutation(len(points))[:_POOL]]
+    pool = rng.permutation(enough_of(points))[:_POOL]
     half = (len(pool) + size + 1) // 2
     subsets = np.argsort(rng.random((_STARTS, len(pool))), axis=1)[:, : size + 1]
     # Where there are many columns, few random starts are clean; the medians' neighbours may be.
@@ -31,8 +32,9 @@ def robust_distances(points: Array) -> Array:
         astray = np.linalg.norm(pool[subsets].mean(axis=1) - middle, axis=1) > np.median(radii)
         distances = distances[np.lexsort([volumes, astray])[: _FINALISTS if step > 1 else None]]
         subsets = np.argsort(distances, axis=1)[:, :half]
-    distances = _consistent(_distances(pool[subsets[:1]], points)[0][0], size)
-    inliers = points[distances <= special.chdtri(size, 1 - _INLIERS)]
+    some = enough_of(points)
+    distances = _consistent(_distances(pool[subsets[:1]], some)[0][0], size)
+    inliers = some[distances <= special.chdtri(size, 1 - _INLIERS)]
     return _consistent(_distances(inliers[None], points)[0][0], size)
 
 

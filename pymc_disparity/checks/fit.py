@@ -16,6 +16,7 @@ from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.posterior.draws import Draws
+from pymc_disparity.posterior.given import ALL_ROWS
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.lookup import one_term
 from pymc_disparity.terms.gross import gross_rows, residuals_of
@@ -124,6 +125,12 @@ class TermFit(Fit):
         """Each value's flat position in the user's data."""
         return self.term.rows(self.model)
 
+    @property
+    def share_stored(self) -> float:
+        """The share of the fitted values that the model holds, which is less than 1 on Dask."""
+        fitted = 0 if self.term.latent else self.draws.posterior.attrs.get(ALL_ROWS, 0)
+        return self.term.description.shape[0] / float(fitted) if fitted else 1.0
+
     @cached_property
     def sampled_term(self) -> Term:
         """The term as it was sampled."""
@@ -162,7 +169,10 @@ class TermFit(Fit):
 
     def warning(self, kind: str, text: str) -> Finding:
         """Return a warning about the term, whose name opens the message."""
-        return Finding(kind, self.term.name, f"{self.name!r}: {text}")
+        subject = repr(self.name)
+        if self.share_stored < 1:
+            subject += f", in a subsample of {self.rows.size:,} rows"
+        return Finding(kind, self.term.name, f"{subject}: {text}")
 
     def finding(self, kind: str, text: str, warns: bool | np.bool_) -> Finding:
         """Return that warning, or the same as a note."""

@@ -11,8 +11,7 @@ from scipy import stats
 from pymc_disparity._graph import Array, Evaluator
 from pymc_disparity.checks.findings import Finding
 from pymc_disparity.checks.fit import TermFit
-from pymc_disparity.checks.names import element_names, shown_name
-from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.checks.names import coordinate_name, shown_name
 from pymc_disparity.modes.levels import levels_with_discards
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import RIVAL_NATS
@@ -41,7 +40,7 @@ def check_levels(fit: TermFit) -> Iterator[Finding]:
         margin = level.members.size - 2 * lost.size
         # The other groups say where an effect should lie.
         if margin * log_odds < RIVAL_NATS and level.coordinate not in parameters.effects:
-            name = _name(parameters, level.coordinate)
+            name = coordinate_name(parameters, level.coordinate)
             texts.append(f"{lost.size} of the {level.members.size} rows that inform {name}")
             discarded.append(fit.rows[lost])
             # A coefficient would have followed its only row, had the rest not bounded it.
@@ -97,12 +96,3 @@ def _with_typical_effects(parameters: Parameters, vector: Array) -> tuple[Array,
             typical[own[outlying]] -= offsets[outlying]
             names.append(shown_name(parameters.model, str(rv.name)))
     return typical, names
-
-
-def _name(parameters: Parameters, coordinate: int) -> str:
-    model = parameters.model
-    rv, own = next(pair for pair in parameters.positions.items() if coordinate in pair[1])
-    shape = shape_of(model, rv)
-    if np.prod(shape) != own.size:  # as under a sum to zero, whose coordinates are not its entries
-        return f"a part of {rv.name}"
-    return element_names(model, str(rv.name), shape)[coordinate - own[0]]

@@ -163,7 +163,7 @@ def _regression(design: Array, scores: Array, others: Array) -> _Others:
     own, targets = design[others], scores[others]
     inverse, rank = linalg.pinvh(own.T @ own, return_rank=True)
     fitted, freedom = design @ (inverse @ (own.T @ targets)), len(own) - rank
-    leverages = ((design @ inverse) * design).sum(axis=1)
+    leverages = np.einsum("ij,ij->i", design @ inverse, design)
     noise = np.sqrt(((targets - fitted[others]) ** 2).sum() / freedom)
     if noise == 0:
         noise = 1.0

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import enough_of
 from pymc_disparity.checks.findings import Finding
 from pymc_disparity.checks.fit import TermFit
 from pymc_disparity.checks.mixtures import kolmogorov_distance
@@ -34,7 +35,10 @@ def check_misfit(fit: TermFit) -> Iterator[Finding]:
     if fit.term.latent:
         return
     probabilities, kept = special.ndtr(fit.at_draws.scores), fit.kept_by_chain
-    samples = [chain[:, own] for chain, own in zip(probabilities, kept, strict=True)]
+    samples = [
+        chain[:, enough_of(np.flatnonzero(own))]
+        for chain, own in zip(probabilities, kept, strict=True)
+    ]
     distances = np.array([_typical_distance(chain) for chain in samples])
     flagged = distances > np.maximum(_GROSS_DISTANCE, _CRITICAL_VALUE / np.sqrt(kept.sum(axis=1)))
     if not flagged.any():

@@ -9,6 +9,8 @@ import xarray as xr
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
+from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.posterior.draws import SAMPLE_DIMS, Draws
 from pymc_disparity.posterior.labels import layout_of, scalar_names, texts_of
 from pymc_disparity.terms.term import UNCENTRED
@@ -42,6 +44,16 @@ def element_names(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[st
     """Return a name such as ``b[age]`` for each element of a variable."""
     dims = model.named_vars_to_dims.get(name)
     return scalar_names(layout_of(model, shown_name(model, name), dims, shape), ())
+
+
+def coordinate_name(parameters: Parameters, coordinate: int) -> str:
+    """Return the name of the element that a coordinate of the vector stands for."""
+    model = parameters.model
+    rv, own = next(pair for pair in parameters.positions.items() if coordinate in pair[1])
+    shape = shape_of(model, rv)
+    if np.prod(shape) != own.size:  # as under a sum to zero, whose coordinates are not its entries
+        return f"a part of {rv.name}"
+    return element_names(model, str(rv.name), shape)[coordinate - own[0]]
 
 
 def scalar_draws(draws: Draws, variables: Iterable[TensorVariable]) -> Scalars:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import distinct
 from pymc_disparity.checks.advice import leaving_out
 from pymc_disparity.checks.findings import Finding
 from pymc_disparity.checks.fit import Fit, TermFit
@@ -69,7 +70,7 @@ def _pull(fit: TermFit, flagged: Array, gross: bool) -> Iterator[Finding]:
 
     To first order, adding Δ to a log density moves a mean by its covariance with Δ.
     """
-    rows = np.unique(fit.rows[flagged])
+    rows = distinct(fit.rows[flagged])
     if not rows.size:
         return
     term, model = fit.sampled_term, fit.sampled
@@ -79,7 +80,7 @@ def _pull(fit: TermFit, flagged: Array, gross: bool) -> Iterator[Finding]:
         return
     draws = Draws.of(fit.idata, model, _PULL_DRAWS, progressbar=False)
     [without] = replace(draws, model=cleaned).stack([one_term(cleaned, term.name).logp])
-    changes = without - draws.stack([term.logp])[0]
+    changes = (without - draws.stack([term.logp])[0]) / fit.share_stored
     variables = parents(model, [term.dist]) if term.latent else model.free_RVs
     names, values = scalar_draws(draws, variables)
     if not (names and np.isfinite(changes).all()):
@@ -97,7 +98,7 @@ def _pull(fit: TermFit, flagged: Array, gross: bool) -> Iterator[Finding]:
         subject = f"the {rows.size} values that the fit discards still pull"
     direction = "down" if shifts[worst] > 0 else "up"
     # Values that are not gross are often a genuine tail, which moves a large sample by many sds.
-    material = max(_WARNED_SHIFT, _WARNED_RESIDUAL_SDS * np.sqrt(fit.rows.size))
+    material = max(_WARNED_SHIFT, _WARNED_RESIDUAL_SDS * np.sqrt(fit.rows.size / fit.share_stored))
     yield fit.finding(
         "pull",
         f"{subject} {names[worst]} {direction} by about {abs(shifts[worst]):.2g} posterior "

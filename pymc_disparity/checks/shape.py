@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import enough_of
 from pymc_disparity.checks.covariates import covariates_of
 from pymc_disparity.checks.findings import Finding, Note, warnings_among
 from pymc_disparity.checks.fit import TermFit
@@ -57,11 +58,13 @@ def check_shape(fit: TermFit) -> Iterator[Finding]:
         return
     kept, scattered = fit.is_kept[judged], _scattered(fit)
     shape = _shape_of(fit, scores, kept) if scattered is None else scattered
-    causes, straightened = _causes(fit, judged)
+    some = enough_of(np.flatnonzero(judged))
+    causes, straightened = _causes(fit, some)
     # A slight trend matters after all if it is what gives the scores a shape that does.
     slight = causes and not warnings_among(causes) and scattered is None
-    if slight and _is_warning(shape) and not _is_warning(_shape_of(fit, straightened, kept)):
-        causes[0] = Finding(*causes[0])
+    if slight and _is_warning(shape):
+        left = _shape_of(fit, straightened, fit.is_kept[some])
+        causes[0] = causes[0] if _is_warning(left) else Finding(*causes[0])
     yield from causes
     if shape is not None and not warnings_among(causes):
         yield shape
@@ -190,7 +193,7 @@ def _dispersion(fit: TermFit, scores: Array, kept: Array) -> Finding | None:
 
 
 def _cluster(fit: TermFit, scores: Array, kept: Array) -> Finding | None:
-    if (cluster := near_cluster(scores)) is None:
+    if (cluster := near_cluster(enough_of(scores))) is None:
         return None
     side = "above" if cluster.offset > 0 else "below"
     return fit.warning(

@@ -22,6 +22,7 @@ from pymc_disparity.families.named_axes import positional
 from pymc_disparity.families.support import is_discrete
 from pymc_disparity.inputs.arrays import as_numbers
 from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.posterior.given import require_all_rows
 from pymc_disparity.posterior.importance import error_of_mean, good_k, smoothed
 from pymc_disparity.posterior.labels import layout_of
 from pymc_disparity.posterior.lookup import as_names, fit_of, one_observed
@@ -106,6 +107,7 @@ def influence(
     (True, True)
     """
     # Refits add a Potential, which must not land in the caller's model.
+    require_all_rows(idata, "influence")
     idata, model = fit_of(idata, model)
     model = ModelCopy(model, {}).run()
     points, variables = _checked_locations(locations, fraction), _variables(model, var_names)

@@ -22,6 +22,7 @@ from pymc_disparity.families.law import Law
 from pymc_disparity.inputs.options import check_choice
 from pymc_disparity.inputs.probe import at_random_points, shape_of
 from pymc_disparity.posterior.draws import Draws, log_density_of
+from pymc_disparity.posterior.given import require_all_rows
 from pymc_disparity.posterior.importance import HARMLESS_WEIGHT, good_k, harmless, smoothed
 from pymc_disparity.posterior.labels import layout_of, per_value
 from pymc_disparity.posterior.lookup import (
@@ -177,6 +178,7 @@ def loo(
     64
     """
     check_choice("errors", errors, ERRORS)
+    require_all_rows(idata, "loo")
     idata, model = fit_of(idata, model)
     subject = one_observed(model, var_name, "var_name")
     if isinstance(subject, Term):

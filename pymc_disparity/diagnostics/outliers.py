@@ -1,6 +1,8 @@
 """A table of a term's rows, with the probability that each is an outlier."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,12 +12,18 @@ import xarray as xr
 from pymc_disparity._compat.bambi import is_bambi
 from pymc_disparity._compat.results import Result
 from pymc_disparity._graph import Array, evaluate
-from pymc_disparity.diagnostics.weights import outlier_weights
+from pymc_disparity._rows import without
+from pymc_disparity.diagnostics.weights import weights_at_draws
 from pymc_disparity.families.roles import is_judged_by_steps
 from pymc_disparity.inputs.values import check_whole
-from pymc_disparity.posterior.draws import Draws
+from pymc_disparity.partitions.graph import RowGraph
+from pymc_disparity.partitions.judging import RULE, Rule
+from pymc_disparity.partitions.source import is_lazy
+from pymc_disparity.partitions.table import lazy_table
+from pymc_disparity.posterior.draws import Draws, posterior_of
+from pymc_disparity.posterior.given import require_all_rows
 from pymc_disparity.posterior.labels import layout_of
-from pymc_disparity.posterior.lookup import one_term
+from pymc_disparity.posterior.lookup import named_data, one_term
 from pymc_disparity.posterior.provenance import own_draws, require_defined
 from pymc_disparity.prediction.estimate import EVERY_ROW
 from pymc_disparity.prediction.fit import Fit
@@ -28,10 +36,13 @@ from pymc_disparity.prediction.request import (
     read_rows,
 )
 from pymc_disparity.prediction.rows import Rows, listed, unchosen
-from pymc_disparity.prediction.scores import Scores, expected_values, score_rows
+from pymc_disparity.prediction.scores import Scores, expectation_of, score_rows
 from pymc_disparity.prediction.simulation import Simulation
 from pymc_disparity.prediction.values import AtDraws
 from pymc_disparity.terms.term import Term
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 # A row is called an outlier if its probability is above this.
 OUTLIER = 0.5
@@ -47,7 +58,7 @@ def outliers(
     data: Data = None,
     coords: Coords = None,
     progressbar: bool = True,
-) -> pd.DataFrame:
+) -> "pd.DataFrame | dd.DataFrame":
     """Return a table of a term's values or effects, with the probability that each is an outlier.
 
     Parameters
@@ -60,7 +71,8 @@ def outliers(
         The term; by default the only one, or else the only observed one.
     data : mapping or pandas.DataFrame, optional
         New rows to score, with no refit: a mapping as for ``pm.set_data`` that also has the
-        responses under the term's name, or a data frame for Bambi.
+        responses under the term's name, or a data frame for Bambi. Data on Dask, as for
+        :func:`fit`, give a lazy Dask frame, in which rows are scored at the posterior's centre.
     coords : mapping, optional
         New labels of dimensions, as for :func:`predict`.
     progressbar : bool, default True
@@ -84,7 +96,7 @@ def outliers(
         ``weight``
             As from :func:`outlier_weights`; for a new row, about what it would get.
         ``set_aside``
-            Whether :func:`sample` took it out of the fit.
+            Whether :func:`sample` or :func:`fit` took it out of the fit.
 
     Examples
     --------
@@ -103,8 +115,12 @@ def outliers(
     """
     fit = Fit.of(idata, model)
     term = fit.terms[one_term(fit.model, var_name).name]
+    if is_lazy(data):
+        return _of_partitions(fit, term, data, coords)
     if data is None and coords is None:
-        weights = outlier_weights(idata, model, progressbar=progressbar)[term.name]
+        if not term.latent:
+            require_all_rows(idata, "outliers, without data=,")
+        [weights] = weights_at_draws(fit.idata, fit.model, [term], progressbar).values()
         table = _of_fitted(fit, term, weights.values.ravel(), progressbar)
     else:
         table = _of_new(fit, term, data, coords, progressbar)
@@ -136,6 +152,26 @@ def _of_fitted(fit: Fit, term: Term, weights: Array, progressbar: bool) -> pd.Da
     return _table(rows, columns, index)
 
 
+def _of_partitions(fit: Fit, term: Term, data: Data, coords: Coords) -> "dd.DataFrame":
+    if coords is not None or is_bambi(fit.given):
+        raise ValueError(
+            "data on Dask take no coords, and no Bambi model; load them with .compute()"
+        )
+    given = named_data(fit.model, data)
+    graph, posterior = RowGraph.of(fit.model, list(given)), posterior_of(fit.idata)
+    if graph.term.name != term.name:
+        raise ValueError(f"these data are for {graph.term.name!r}, and not for {term.name!r}")
+    if RULE in posterior.attrs:
+        rule = Rule.from_text(posterior.attrs[RULE])
+    else:
+        draws = Draws.of(fit.idata, fit.model, progressbar=False)
+        names = [str(rv.name) for rv in fit.model.free_RVs]
+        centre = [np.median(x, axis=(0, 1)) for x in draws.stack(fit.model.free_RVs)]
+        rule = Rule(dict(zip(names, centre, strict=True)), bulk=1, limit=np.inf)
+    rows = given if isinstance(data, Mapping) else data
+    return lazy_table(rows, graph, fit.estimate(term.name), rule)
+
+
 def _of_new(fit: Fit, term: Term, data: Data, coords: Coords, progressbar: bool) -> pd.DataFrame:
     if term.latent:
         raise ValueError(
@@ -152,8 +188,7 @@ def _of_new(fit: Fit, term: Term, data: Data, coords: Coords, progressbar: bool)
         rows, scores = score_new(simulation, term)
         at_draws = partial(simulation.each, label=f"Scoring {term.name}")
         columns = _columns(rows, values, scores, at_draws)
-    root = np.exp(-np.maximum(scores.log_ratio, 0) / 2)
-    columns["weight"][rows.judged] = root * (2 - root)
+    columns["weight"][rows.judged] = scores.weight
     columns["weight"][rows.unjudged] = 1.0
     if new.index is None:
         return _table(rows, columns, _index_of(labelled(new, term.name, values)))
@@ -197,10 +232,9 @@ def _columns(rows: Rows, values: Array, scores: Scores, at_draws: AtDraws) -> di
 def _expected(rows: Rows, values: Array, at_draws: AtDraws) -> Array:
     layout, units = unchosen(rows.layout), rows.layout.of_units(values.shape)
     size = int(np.prod(units))
-    expected = np.array(
-        expected_values(layout.whole(rows.dist, rows.data)[0], size, at_draws), float
-    )
-    expected[np.setdiff1d(np.arange(size), [*rows.judged, *rows.unjudged])] = np.nan
+    inputs, over = expectation_of(layout.whole(rows.dist, rows.data).law)
+    expected = np.array(over(at_draws(inputs), size), float)
+    expected[without(np.arange(size), np.r_[rows.judged, rows.unjudged])] = np.nan
     if layout.axis is not None:
         return np.moveaxis(expected.reshape(*units, layout.length), -1, layout.axis)
     expected = expected.reshape(units)

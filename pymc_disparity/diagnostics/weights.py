@@ -9,6 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._compat.results import Result
 from pymc_disparity._graph import LOG_ZERO, Array, evaluate
 from pymc_disparity.families.roles import lags_of
+from pymc_disparity.posterior.given import require_all_rows
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.lookup import fit_of, require_terms, require_values
 from pymc_disparity.posterior.provenance import own_draws, require_defined
@@ -66,8 +67,15 @@ def outlier_weights(
     >>> sorted(int(value) for value in light[weights < 0.1])
     [-44, -2]
     """
+    require_all_rows(idata, "outlier_weights")
     idata, model = fit_of(idata, model)
-    terms = require_terms(model)
+    return weights_at_draws(idata, model, require_terms(model), progressbar)
+
+
+def weights_at_draws(
+    idata: Result, model: pm.Model, terms: list[Term], progressbar: bool
+) -> xr.Dataset:
+    """Return the weights of some terms of the model as it was sampled."""
     for term in terms:
         require_values(term)
     draws = own_draws(idata, model, terms, _WEIGHT_DRAWS, progressbar)

@@ -1,15 +1,17 @@
 """The residual form for values with point masses: censored ones, and those past a hurdle."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Operand
+from pymc_disparity._graph import Operand, Total, all_at_hand
 from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.outliers import by_distance
 from pymc_disparity.families.residuals import as_outliers
+from pymc_disparity.forms.base import Part
 from pymc_disparity.forms.residual import ResidualForm, finite, settings_of
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.scoring.outliers import censored_corrections, hurdle_log_chance
@@ -34,6 +36,7 @@ class CensoredForm(ResidualForm):
         u: TensorVariable,
         log_jacobian: TensorVariable,
         weights: Operand,
+        total: Total = all_at_hand,
     ) -> TensorVariable:
         assert isinstance(law, CensoredLaw)
         family, censored = law.family, law.censored(values)[0]
@@ -42,7 +45,8 @@ class CensoredForm(ResidualForm):
             density = by_distance(family.moments, self.scale)
         if density is None:
             return censored_corrections(u, log_jacobian, censored, None)
-        log_density = as_outliers(law.base, self.scale, values, density).log_density(u, weights)
+        own = as_outliers(law.base, self.scale, values, density)
+        log_density = own.log_density(u, weights, total)
         return censored_corrections(u, log_jacobian, censored, log_density)
 
     def _total_correction(
@@ -65,7 +69,12 @@ class HurdleForm(ResidualForm):
         The log of their share of all the values, which an outlier gets for that chance.
     """
 
-    log_share: float = field(kw_only=True)
+    log_share: Operand = field(kw_only=True)
+
+    def logp_in_parts(self, law: Law, values: TensorVariable, part: Part) -> TensorVariable:
+        """Return ``logp`` of all the rows, given some, with the share among them all."""
+        whole = replace(self, log_share=-pt.log1p(part.unjudged / part.size))
+        return ResidualForm.logp_in_parts(whole, law, values, part)
 
     def _log_factors(
         self, law: Law, u: TensorVariable, log_jacobian: TensorVariable

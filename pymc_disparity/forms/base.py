@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array
+from pymc_disparity._graph import Array, Total
 from pymc_disparity.families.law import Law
 from pymc_disparity.inputs.labels import is_binary
 from pymc_disparity.inputs.options import Options
@@ -46,6 +46,25 @@ class CovariateSmoothing(NamedTuple):
     spread: TensorVariable
 
 
+class Part(NamedTuple):
+    """Where some of a term's rows stand among all of them.
+
+    Attributes
+    ----------
+    total
+        Maps a sum over these rows to the same sum over all.
+    start, size
+        The position of the first of these rows among those that the form takes, and their number.
+    unjudged
+        The number of rows that it does not take, as they cannot be outliers.
+    """
+
+    total: Total
+    start: TensorVariable
+    size: TensorVariable
+    unjudged: TensorVariable
+
+
 class Form(ABC):
     """A recipe for a term's log density. It holds numbers only, so it can be copied and pickled.
 
@@ -61,6 +80,8 @@ class Form(ABC):
         Whether it stays right when ``pm.set_data`` changes the values.
     has_scores
         Whether it rests on standardised residuals, which ``scores`` returns.
+    adds_up
+        Whether it needs only sums over the rows, and so has ``logp_in_parts``.
     model_density_sums_rows
         Whether the f of ``densities`` is a sum over the rows, and so changes when some leave.
     """
@@ -68,6 +89,7 @@ class Form(ABC):
     name: str
     follows_data = False
     has_scores = False
+    adds_up = False
     model_density_sums_rows = False
 
     @abstractmethod
@@ -130,6 +152,10 @@ class Form(ABC):
     def resolution(self) -> float:
         """The span within which points count as tied. Normal residuals span 2.6."""
         return 0.6
+
+    def logp_in_parts(self, law: Law, values: TensorVariable, part: Part) -> TensorVariable:
+        """Return ``logp`` of all the rows, given some. It depends on them only through totals."""
+        raise NotImplementedError
 
     def deletion_cells(self, law: Law, values: TensorVariable) -> int | TensorVariable:
         """Return how many numbers one deletion holds, or refuse if none can be trusted."""

@@ -22,12 +22,12 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorLike, TensorVariable
 from scipy import linalg, special
 
-from pymc_disparity._graph import Array, logsumexp, require
+from pymc_disparity._graph import Array, Total, all_at_hand, logsumexp, require
 from pymc_disparity.disparities.standard import KINDS, Bounded, Disparity
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.support import LARGEST_VALUE, family_name
 from pymc_disparity.families.tails.parameters import has_link, log_odds_of
-from pymc_disparity.forms.base import Axis, Form
+from pymc_disparity.forms.base import Axis, Form, Part
 from pymc_disparity.inputs.arrays import is_mutable
 from pymc_disparity.inputs.labels import is_binary, trials_of
 from pymc_disparity.inputs.record import Inputs
@@ -109,14 +109,15 @@ class Labels:
         counts = pt.zeros(_CHANCES.size)[self.places].inc(spread).reshape(_CHANCES.shape)
         self.observed, self.expected = _smoothed(counts), _smoothed(counts.sum(axis=0) * _CHANCES)
 
-    def tally(self, disparity: Disparity) -> Tally:
+    def tally(self, disparity: Disparity, total: Total = all_at_hand) -> Tally:
         """Return the sums over all the rows."""
+        observed, expected = total(self.observed), total(self.expected)
         return Tally(
-            (self.weights * self.log_p).sum(),
-            (self.weights * self.compressed_log_p).sum(),
-            _excess(disparity, self.observed, self.expected),
-            self.observed.sum(axis=-1),
-            self.expected.sum(axis=-1),
+            total((self.weights * self.log_p).sum()),
+            total((self.weights * self.compressed_log_p).sum()),
+            _excess(disparity, observed, expected),
+            observed.sum(axis=-1),
+            expected.sum(axis=-1),
         )
 
     def tallies_without(self, disparity: Disparity, rows: TensorVariable) -> Tally:
@@ -182,6 +183,7 @@ class BinaryForm(Form):
 
     name = "binary"
     follows_data = True
+    adds_up = True
     model_density_sums_rows = True
 
     @property
@@ -218,6 +220,14 @@ class BinaryForm(Form):
         log_odds = _log_odds(law, values)
         total = self._logp(Labels(log_odds, values, self._weights))
         return check_parameters(total, log_odds.valid, msg="0 <= p <= 1")
+
+    def logp_in_parts(self, law: Law, values: TensorVariable, part: Part) -> TensorVariable:
+        """Return ``logp`` of all the rows, given some. It depends on them only through totals."""
+        log_odds = _log_odds(law, values)
+        labels = Labels(log_odds, values, 1.0)
+        tally, size = labels.tally(self.disparity, part.total), part.total(labels.weights.sum())
+        invalid = part.total(pt.sum(~log_odds.valid, dtype="float64"))
+        return pt.switch(invalid > 0, -np.inf, self._total(tally, size))
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return log O/E at each label, times the chance that any label is wrong."""

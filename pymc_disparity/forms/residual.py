@@ -5,20 +5,20 @@ L = −c·n·[D(g, N(0, c)) + H(g)] + Σ log ψ′(uᵢ) + Σ log |∂uᵢ/∂va
 `scoring` defines all but the Jacobians, and `families` the residuals. This file joins the two.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import Array, Operand, normal_log_density
+from pymc_disparity._graph import Array, Operand, Total, all_at_hand, normal_log_density
 from pymc_disparity.disparities.standard import Disparity
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.registry import has_normal_tails
 from pymc_disparity.families.residuals import as_outliers, standard_residuals
 from pymc_disparity.families.support import LARGEST_VALUE, Scale
-from pymc_disparity.forms.base import Axis, Form
+from pymc_disparity.forms.base import Axis, Form, Part
 from pymc_disparity.inputs.record import Inputs
 from pymc_disparity.kde.quadrature import golden_sequence
 from pymc_disparity.ops.kde.density import log_kde
@@ -55,13 +55,14 @@ class ResidualForm(Form):
     scale: Scale
     anchor: float
     outliers: OutlierSettings
-    jitter_offset: float
+    jitter_offset: float | TensorVariable
     jitter_by_rank: bool
     weights: Array | None = None
 
     name = "residual"
     follows_data = True
     has_scores = True
+    adds_up = True
 
     def residuals(self, law: Law, values: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return the residuals u, standard normal under the model, and log |∂u/∂value|."""
@@ -85,6 +86,20 @@ class ResidualForm(Form):
         total += residual_score(u, self.disparity, self.outliers, self.weights)
         # The family's own Op has checked its parameters, and PyMC's test would undo the link again.
         return total if self._uses_op(law) else law.checked(total, self.anchor)
+
+    def logp_in_parts(self, law: Law, values: TensorVariable, part: Part) -> TensorVariable:
+        """Return ``logp`` of all the rows, given some. It depends on them only through totals."""
+        offset = self.jitter_offset + golden_sequence(part.start, 0.0)
+        form = replace(self, jitter_offset=offset, jitter_by_rank=False)
+        u, log_jacobian = form.residuals(law, values)
+        log_factors = self._log_factors(law, u, log_jacobian)
+        own = log_factors.sum() if log_factors.ndim else values.shape[0] * log_factors
+        total = part.total(own if self._uses_op(law) else law.checked(own, self.anchor))
+        corrections = self._corrections(law, finite(values), u, log_jacobian, 1.0, part.total)
+        if corrections is not None:
+            total += self.outliers.share(part.size) * part.total(corrections.sum())
+        residuals = FastResiduals(u, size=part.size)
+        return total + residuals.score_in_parts(self.disparity, self.outliers, part.total)
 
     def log_ratio(self, law: Law, values: TensorVariable) -> TensorVariable:
         """Return log g/f at each compressed residual."""
@@ -194,12 +209,13 @@ class ResidualForm(Form):
         u: TensorVariable,
         log_jacobian: TensorVariable,
         weights: Operand,
+        total: Total = all_at_hand,
     ) -> TensorVariable | None:
         """Return what takes each far value to its family's outlier density, if it has one."""
         if law.family.outliers is None:
             return None
         density = as_outliers(law, self.scale, values, law.family.outliers)
-        return family_corrections(u, log_jacobian, density.log_density(u, weights))
+        return family_corrections(u, log_jacobian, density.log_density(u, weights, total))
 
     def _total_correction(
         self, law: Law, values: TensorVariable, u: TensorVariable, log_jacobian: TensorVariable

@@ -35,6 +35,7 @@ class VectorForm(ResidualForm):
     """The form. Its ``weights`` are always given, and so fix the number of vectors."""
 
     follows_data = False
+    adds_up = False
 
     @property
     def size(self) -> int:

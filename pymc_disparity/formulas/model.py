@@ -13,6 +13,7 @@ from pymc_disparity._compat.results import Result, group_of, set_group
 from pymc_disparity._graph import Array
 from pymc_disparity._warnings import recording, warn
 from pymc_disparity.checks.findings import Finding
+from pymc_disparity.fitting import fit
 from pymc_disparity.formulas.priors import rescale
 from pymc_disparity.posterior.draws import posterior_of
 from pymc_disparity.report.verdict import DECLARATION
@@ -23,20 +24,27 @@ from pymc_disparity.sampling.interrupts import Interrupts
 from pymc_disparity.terms.display import titled_pictures
 from pymc_disparity.transform import robustify
 
+# Bambi passes these to every method, and its own approximations have no use for them either.
+_OF_SAMPLERS = ("tune", "discard_tuned_samples", "init", "n_init", "chains", "cores", "nuts")
+
 
 class RobustBackend(PyMCModel):
     """Bambi's back end. ``robust`` is its model with the terms swapped."""
 
     robust: pm.Model
 
-    def run(self, *arguments: object, inference_method: str = "pymc", **options: Any) -> Result:
-        """Sample, as Bambi's own does."""
-        if inference_method.lower() in ("vi", "laplace"):
-            raise ValueError(
-                f"inference_method={inference_method!r} may settle on the outliers, and cannot be "
-                "checked; use 'pymc', 'nutpie', 'numpyro' or 'blackjax'"
-            )
-        return super().run(*arguments, inference_method=inference_method, **options)
+    def run(self, *, inference_method: str = "pymc", **options: Any) -> Result:
+        """Sample as Bambi's own does, or approximate the posterior with `fit`."""
+        method = inference_method.lower()
+        if method not in ("vi", "laplace", "pathfinder"):
+            return super().run(inference_method=method, **options)
+        if method == "vi":
+            method = options.pop("method", "advi")
+        cleaning = options.pop("omit_offsets"), options.pop("include_response_params")
+        options = {name: value for name, value in options.items() if name not in _OF_SAMPLERS}
+        idata = fit(self.robust, method, var_names=self._recorded(), **options)
+        self.fit = True
+        return self._finished(idata, *cleaning)
 
     def _run_mcmc(
         self,
@@ -45,13 +53,21 @@ class RobustBackend(PyMCModel):
         sampler_backend: str,
         **options: Any,
     ) -> Result:
-        # Bambi computes the family's parameters at each row afterwards, if they are wanted.
+        options = {name: value for name, value in options.items() if value is not None}
+        idata = sample(
+            model=self.robust, var_names=self._recorded(), nuts_sampler=sampler_backend, **options
+        )
+        return self._finished(idata, omit_offsets, include_response_params)
+
+    def _recorded(self) -> list[str]:
+        """Return the variables to record. Bambi computes those of each row afterwards."""
         rowwise = [
             x for x in self.robust.deterministics if x.name in self.spec.family.likelihood.params
         ]
-        names = [x.name for x in self.robust.unobserved_RVs if x not in rowwise]
-        options = {name: value for name, value in options.items() if value is not None}
-        idata = sample(model=self.robust, var_names=names, nuts_sampler=sampler_backend, **options)
+        return [x.name for x in self.robust.unobserved_RVs if x not in rowwise]
+
+    def _finished(self, idata: Result, omit_offsets: bool, include_response_params: bool) -> Result:
+        """Return the result as Bambi reports it."""
         with Interrupts():  # Ctrl-C would lose the draws
             warnings = [Finding(DECLARATION, None, text) for text in self.spec.prior_warnings]
             add_findings(idata.posterior.attrs, warnings)

@@ -172,7 +172,7 @@ def _pick_moving(estimate: Estimate, quantiles: Array) -> TensorVariable:
     return centres.ravel()[picks.ravel()].reshape((blocks, quantiles.size))
 
 
-def golden_sequence(index: _Index, offset: float) -> _Index:
+def golden_sequence(index: _Index, offset: float | _Index) -> _Index:
     """Return numbers that are each uniform for a uniform offset, and evenly spread in any run."""
     return (offset + index * (np.sqrt(5) - 1) / 2) % 1.0
 

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import union, without
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.terms.aside import Aside, model_without
 from pymc_disparity.terms.gross import GROSS, can_set_aside, gross_rows, remoteness
@@ -45,7 +46,7 @@ def without_gross_errors(declared: ModeSearch, chosen: Sequence[Array] = ()) -> 
 
     def judge(search: ModeSearch, rare_only: bool = True) -> Aside:
         gross = _gross_at(declared, search.modes[0].optimum.vector, rare_only)
-        certain = {name: np.setdiff1d(rows, doubtful[name]) for name, rows in gross.items()}
+        certain = {name: without(rows, doubtful[name]) for name, rows in gross.items()}
         return {name: rows for name, rows in certain.items() if rows.size}
 
     first = {**judge(declared, rare_only=False), **hidden}
@@ -169,5 +170,5 @@ def _kept_at(declared: ModeSearch, vectors: Sequence[Array]) -> dict[str, Array]
         for term, (scores, spreads) in zip(declared.terms, declared.residuals(vector), strict=True):
             near = remoteness(scores, spreads, rare_only=False) <= GROSS
             rows = term.rows(declared.parameters.model)
-            kept[term.name] = np.union1d(kept[term.name], rows[near])
+            kept[term.name] = union(kept[term.name], rows[near])
     return kept

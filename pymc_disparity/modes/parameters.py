@@ -88,6 +88,13 @@ class Parameters:
         """Return what ``pm.find_MAP`` does: transformed values and deterministics too."""
         return dict(zip(self._outputs, self._expand(*self.split(vector)), strict=True))
 
+    def values_at(self, vectors: Array, names: Sequence[str]) -> dict[str, Array]:
+        """Return some of the free variables and deterministics, with one row to a vector."""
+        graphs = substitute([self._outputs[name] for name in names], self._pieces)
+        calls = map(self.split, vectors)
+        columns = zip(*Evaluator(self.inputs, graphs).map(calls, len(vectors)), strict=True)
+        return dict(zip(names, map(np.array, columns), strict=True))
+
     @property
     def vector_graph(self) -> TensorVariable:
         """The vector, as a graph in the model's free variables."""

@@ -302,22 +302,40 @@ def _count_rows(sources: Sequence[TermRows]) -> int:
     return sum(source.positions.size for source in sources)
 
 
-def search_modes(model: pm.Model, rng: np.random.Generator) -> ModeSearch | None:
-    """Return the search of the model, with at least one mode, or None if it gives no start."""
-    if not model.continuous_value_vars or has_own_step(model):
-        return None
+class NoSearch(NamedTuple):
+    """Why a search gives no start, and whether a sampler is then at risk."""
+
+    reason: str
+    matters: bool
+
+
+def try_search(model: pm.Model, rng: np.random.Generator) -> ModeSearch | NoSearch:
+    """Return the search of the model, with at least one mode, or why there is none."""
+    if not model.continuous_value_vars:
+        return NoSearch("the model has no continuous free variable", matters=False)
+    if has_own_step(model):
+        return NoSearch("a variable has a step method of its own, as BART does", matters=False)
     try:
         search = ModeSearch(model)
         search.run(rng)
     except (NullTypeGradError, NotImplementedError):
-        reason = "the model has no gradient"
-    else:
-        if search.modes:
-            points = search.mean_field.around(search.modes[0].optimum.vector)
-            return None if absorbs_rows(search.parameters, points) else search
-        reason = "the log density or its gradient was not finite at any start"
-    warn(
-        f"No search for modes could be made, because {reason}. The chains may settle on outliers: "
-        "give initvals near a fit to the bulk of the data, and look at disp.outlier_weights."
-    )
+        return NoSearch("the model has no gradient", matters=True)
+    if not search.modes:
+        return NoSearch("the log density or its gradient was not finite at any start", matters=True)
+    if absorbs_rows(search.parameters, search.mean_field.around(search.modes[0].optimum.vector)):
+        return NoSearch("the effects can pass through every row, as in a walk", matters=False)
+    return search
+
+
+def search_modes(model: pm.Model, rng: np.random.Generator) -> ModeSearch | None:
+    """Return the search of the model, or None if it gives no start; warn if that matters."""
+    search = try_search(model, rng)
+    if isinstance(search, ModeSearch):
+        return search
+    if search.matters:
+        warn(
+            f"No search for modes could be made, because {search.reason}. The chains may settle on "
+            "outliers: give initvals near a fit to the bulk of the data, and look at "
+            "disp.outlier_weights."
+        )
     return None

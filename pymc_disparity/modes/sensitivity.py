@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_disparity._graph import Array, Evaluator
+from pymc_disparity._rows import enough_of
 from pymc_disparity.families.support import scale_of
 from pymc_disparity.inputs.probe import parents
 from pymc_disparity.modes.parameters import Parameters
@@ -38,7 +39,7 @@ def sensitivities(parameters: Parameters, term: Term) -> Iterator[Array]:
             for _ in range(3):
                 changes = function(*parameters.split(parameters.start + step * axis)) - start
                 sizes = np.nan_to_num(abs(changes) / np.where(start == 0, 1.0, abs(start)), nan=1.0)
-                typical = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+                typical = np.median(enough_of(sizes[sizes > 0])) if sizes.any() else 0.0
                 if _CHANGES[0] <= typical <= _CHANGES[1]:
                     break
                 step *= _STEP_FACTOR if typical < _CHANGES[0] else 1 / _STEP_FACTOR
@@ -50,9 +51,9 @@ def _standardised(column: Array) -> Array:
     """Scale by the deviations that are not zero, which suits dummies and interactions too."""
     if not (usable := column[np.isfinite(column) & (column != 0)]).size:
         return np.zeros_like(column)
-    deviations = column - np.nanquantile(column, 0.5, method="lower")
-    deviations[abs(deviations) < _ROUNDING * np.median(abs(usable))] = 0
+    deviations = column - np.nanquantile(enough_of(column), 0.5, method="lower")
+    deviations[abs(deviations) < _ROUNDING * np.median(abs(enough_of(usable)))] = 0
     if not (others := deviations[np.isfinite(deviations) & (deviations != 0)]).size:
         return np.zeros_like(column)
-    scaled = deviations / np.quantile(abs(others), 0.5, method="lower")
+    scaled = deviations / np.quantile(abs(enough_of(others)), 0.5, method="lower")
     return np.clip(np.nan_to_num(scaled, nan=_FARTHEST), -_FARTHEST, _FARTHEST)

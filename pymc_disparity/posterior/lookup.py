@@ -1,7 +1,7 @@
 """Finding the model, the terms and the variables that a diagnostic is asked about."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import pymc as pm
 import xarray as xr
@@ -13,7 +13,9 @@ from pymc_disparity._compat.dims import adapt_to_dims
 from pymc_disparity._compat.results import Result, group_of
 from pymc_disparity._warnings import warn
 from pymc_disparity.posterior.aside import recorded_aside
+from pymc_disparity.posterior.data import settable_in
 from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.posterior.given import model_as_fitted
 from pymc_disparity.terms.aside import model_without
 from pymc_disparity.terms.settle import settled
 from pymc_disparity.terms.term import Term, terms_of
@@ -60,7 +62,8 @@ def fit_of(idata: Result, model: GivenModel) -> tuple[Result, pm.Model]:
 def declared_fit_of(idata: Result, model: GivenModel) -> tuple[Result, pm.Model]:
     """Return the draws as they were sampled, and their model with all its rows.
 
-    `sample` may have settled the model's latent terms, and Bambi rewrites its draws.
+    `fit` may have been given other rows, it and `sample` may have settled the model's latent terms,
+    and Bambi rewrites its draws.
     """
     pymc_model = backend_model(model) if is_bambi(model) else model_of(model)
     posterior = posterior_of(idata)
@@ -75,6 +78,7 @@ def declared_fit_of(idata: Result, model: GivenModel) -> tuple[Result, pm.Model]
             "These draws are from Bambi's fit, which moves the intercept away from that of its "
             "PyMC model unless center_predictors=False. Pass the bambi.Model itself."
         )
+    pymc_model = model_as_fitted(idata, pymc_model)
     if SETTLED in posterior.attrs:
         pymc_model = settled(pymc_model)
     return idata, pymc_model
@@ -120,6 +124,26 @@ def pick(
         if isinstance(candidate, str) and candidate in choices:
             return choices[candidate]
     raise ValueError(f"{argument} must be one of {', '.join(map(repr, choices))}, not {name!r}")
+
+
+def named_data(model: pm.Model, data: Any) -> dict[str, Any]:
+    """Return the entries of a mapping, or the columns of a frame, under the model's own names."""
+    names = [*settable_in(model), *(term.name for term in terms_of(model) if not term.latent)]
+    if isinstance(data, Mapping):
+        choices = dict(zip(names, names, strict=True))
+        given = {pick(model, choices, key, "each key of data"): own for key, own in data.items()}
+    elif hasattr(data, "columns"):
+        given = {name: data[name] for name in names if name in list(data.columns)}
+    else:
+        raise TypeError(
+            f"data must be a mapping from names to arrays, or a data frame, not a "
+            f"{type(data).__name__}"
+        )
+    if not given:
+        raise ValueError(
+            f"data has none of the model's pm.Data and responses, {', '.join(map(repr, names))}"
+        )
+    return given
 
 
 def whole_of(model: pm.Model, rv: TensorVariable) -> TensorVariable:

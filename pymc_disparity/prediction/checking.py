@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import union, without
 from pymc_disparity.families.roles import lags_of
 from pymc_disparity.families.support import LARGEST_INTEGER
 from pymc_disparity.posterior.draws import SAMPLE_DIMS
@@ -46,13 +47,13 @@ def checking_groups(simulation: Simulation, predicted: xr.Dataset) -> dict[str, 
             {**samples, **layout.coords},
             (*SAMPLE_DIMS, *layout.dims),
         )
-        compared = np.union1d(rows.judged, rows.unjudged)
+        compared = union(rows.judged, rows.unjudged)
         if compared.size == layout.size:
             groups["observed_data"][name] = _typed_like(draws, data)
             groups["log_likelihood"][name] = scores
         own = f"{name}_observed"
         if simulation.errors != "all":
-            own, compared = f"{name}_kept", np.setdiff1d(compared, listed(term.layout.aside))
+            own, compared = f"{name}_kept", without(compared, listed(term.layout.aside))
         if compared.size < layout.size:
             # Its labels are the rows' positions, which the user's need not tell apart.
             indices = np.unravel_index(compared, layout.shape)

@@ -18,6 +18,7 @@ from pymc_disparity._copy import ModelCopy
 from pymc_disparity._graph import Array, evaluate, plain
 from pymc_disparity.inputs.arrays import as_numbers
 from pymc_disparity.inputs.probe import shape_of
+from pymc_disparity.posterior.data import as_input, set_length, settable_in, source_of
 from pymc_disparity.posterior.labels import index_of
 from pymc_disparity.posterior.lookup import pick
 from pymc_disparity.terms.observed import StandIn
@@ -92,7 +93,7 @@ def with_data(
         return NewData(model)
     observed = observed_in(model)
     fitted_shapes = {name: shape_of(model, plain(own.data)) for name, own in observed.items()}
-    settable = {str(x.name): x for x in model.data_vars if isinstance(x, SharedVariable)}
+    settable = settable_in(model)
     before = {name: x.get_value(borrow=True) for name, x in settable.items()}
     names = {name: name for name in (*settable, *observed)}
     given = {pick(model, names, name, "each key of data"): own for name, own in data.items()}
@@ -102,11 +103,9 @@ def with_data(
     responses = {
         name: as_numbers(given[name], f"data[{name!r}]") for name in given & observed.keys()
     }
-    inputs = {
-        name: _as_input(name, given[name], before[name]) for name in given if name in settable
-    }
+    inputs = {name: as_input(name, given[name], before[name]) for name in given if name in settable}
     for name, own in observed.items():
-        if (source := _source_of(own.data)) is not None and source in inputs:
+        if (source := source_of(own.data)) is not None and source in inputs:
             responses.setdefault(name, as_numbers(given[source], f"data[{source!r}]"))
     lengths = {dim: (f"coords[{dim!r}]", len(model.coords[dim])) for dim in coords}
     for name, values in inputs.items():
@@ -147,46 +146,7 @@ def _relabel(model: pm.Model, dim: str, labels: ArrayLike) -> None:
     if isinstance(labels, str) or not np.iterable(labels):
         raise TypeError(f"coords[{dim!r}] must be a sequence of labels, not {labels!r}")
     model.coords[dim] = tuple(labels)
-    _set_length(model, dim, len(model.coords[dim]))
-
-
-def _set_length(model: pm.Model, dim: str, length: int) -> None:
-    variable = model.dim_lengths[dim]
-    if isinstance(variable, SharedVariable):
-        variable.set_value(length)
-    elif variable.owner is None and variable.data != length:
-        raise ValueError(f"the length of {dim!r} is frozen; pass the model from before that")
-
-
-def _as_input(
-    name: str, source: ArrayLike, old: Array | sparse.spmatrix
-) -> Array | sparse.spmatrix:
-    """Return new values for a ``pm.Data``, in its own type."""
-    if not isinstance(old, np.ndarray | np.generic):
-        return sparse.coo_matrix(source, dtype=old.dtype).asformat(old.format)
-    values = as_numbers(source, f"data[{name!r}]")
-    if old.ndim == 2 and values.ndim == 1 and hasattr(source, "columns"):
-        values = values[:, None]
-    if values.ndim != old.ndim or (old.ndim and not values.size):
-        raise ValueError(
-            f"data[{name!r}] has shape {values.shape}, but in the fit it had shape {old.shape}"
-        )
-    if old.dtype.kind != "f" and (odd := values != np.round(values)).any():
-        raise ValueError(
-            f"data[{name!r}] must hold whole numbers, as it did in the fit, but holds "
-            f"{values[odd].flat[0]:g}. If it is no index or count, make it float in the model"
-        )
-    return values.astype(old.dtype)
-
-
-def _source_of(data: Variable) -> str | None:
-    """Return the name of the ``pm.Data`` that an observed variable's values are, if they are."""
-    while data.owner is not None and len(data.owner.inputs) == 1:
-        op = data.owner.op
-        if type(getattr(op, "scalar_op", op)).__name__ not in ("Cast", "TensorFromXTensor"):
-            return None
-        [data] = data.owner.inputs
-    return data.name
+    set_length(model, dim, len(model.coords[dim]))
 
 
 def _resize(
@@ -214,7 +174,7 @@ def _resize(
                     f"pass coords={{{dim!r}: ...}}, to tell the fitted effects from new ones"
                 )
             model.coords[dim] = tuple(range(length))
-        _set_length(model, dim, length)
+        set_length(model, dim, length)
 
 
 def is_positional(labels: tuple | None) -> bool:

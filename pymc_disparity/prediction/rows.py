@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import distinct
 from pymc_disparity.families.atoms import CensoredLaw, HurdleLaw
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.residuals import standard_residuals, support
@@ -52,7 +53,7 @@ class Rows:
         """Return the rows of a fitted term, with those that were set aside."""
         layout = term.layout
         judged = np.concatenate([term.rows(model), listed(layout.aside), listed(layout.restarts)])
-        return cls(term.usable, term.data, layout, np.unique(judged), listed(layout.unjudged))
+        return cls(term.usable, term.data, layout, distinct(judged), listed(layout.unjudged))
 
     @classmethod
     def new(cls, model: pm.Model, dist: TensorVariable, values: Array, fitted: Layout) -> "Rows":

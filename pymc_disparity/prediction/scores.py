@@ -1,12 +1,13 @@
 """Rows scored under an estimate of the residuals' density, which they need not have entered."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.moments import mean
 from pymc.exceptions import UndefinedMomentException
+from pytensor.graph.basic import Variable
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
@@ -17,7 +18,6 @@ from pymc_disparity.prediction.density import Parts, Residuals
 from pymc_disparity.prediction.estimate import Estimate, Index
 from pymc_disparity.prediction.quantiles import quantiles_of
 from pymc_disparity.prediction.rows import chances_of, plain_law
-from pymc_disparity.prediction.values import AtDraws
 
 
 class Scores(NamedTuple):
@@ -39,6 +39,12 @@ class Scores(NamedTuple):
     probability: Array
     log_density: Array
     log_ratio: Array
+
+    @property
+    def weight(self) -> Array:
+        """About the weight that a new row would get in the fit."""
+        root = np.exp(-np.maximum(self.log_ratio, 0) / 2)
+        return np.asarray(root * (2 - root))
 
 
 @np.errstate(all="ignore")
@@ -65,24 +71,41 @@ def score_rows(draws: Iterable[list[Array]], estimate: Estimate, fitted: Index =
     return Scores(residual, probability, log_density, log_ratio)
 
 
-def expected_values(law: Law, size: int, at_draws: AtDraws) -> Array:
-    """Return the posterior mean of each row's mean under the model, before censoring or a hurdle.
+class Expectation(NamedTuple):
+    """Each row's mean under the model, before censoring or a hurdle.
 
-    A family whose mean PyMC does not know has its median, and labels have the likeliest.
+    Attributes
+    ----------
+    inputs
+        Graphs in the model's variables.
+    over
+        Maps their values at each draw, and the number of rows, to the posterior means.
     """
+
+    inputs: Sequence[Variable]
+    over: Callable[[Iterable[list[Array]], int], Array]
+
+
+def expectation_of(law: Law) -> Expectation:
+    """Return it. A family whose mean PyMC does not know has its median; labels, the likeliest."""
     if isinstance(law, VectorLaw):
-        return np.broadcast_to(
-            _average(law.select_arrays(law.mean, 1), at_draws), (size, law.length)
+        length = law.length
+        return Expectation(
+            [law.select_arrays(law.mean, 1)],
+            lambda draws, size: np.broadcast_to(_average(draws), (size, length)),
         )
     law = plain_law(law)
     if law.family.nominal:
-        return np.broadcast_to(_average(chances_of(law), at_draws).argmax(axis=1), size)
+        return Expectation(
+            [chances_of(law)],
+            lambda draws, size: np.broadcast_to(_average(draws).argmax(axis=1), size),
+        )
     if (graph := _mean_of(law)) is not None:
-        return np.broadcast_to(_average(graph, at_draws), size)
-    quantiles, count, total = quantiles_of(law), 0, np.zeros(size)
-    for draw in at_draws(quantiles.inputs):
-        count, total = count + 1, total + quantiles.at([draw], np.zeros((1, size)))[0]
-    return total / count
+        return Expectation([graph], lambda draws, size: np.broadcast_to(_average(draws), size))
+    inputs, at = quantiles_of(law)
+    return Expectation(
+        inputs, lambda draws, size: _average(at([draw], np.zeros((1, size))) for draw in draws)
+    )
 
 
 def _mean_of(law: Law) -> TensorVariable | None:
@@ -94,8 +117,8 @@ def _mean_of(law: Law) -> TensorVariable | None:
     return law.select(template.fill(graph, parameters))
 
 
-def _average(graph: TensorVariable, at_draws: AtDraws) -> Array:
+def _average(draws: Iterable[Sequence[Array] | Array]) -> Array:
     count, total = 0, np.zeros(())
-    for [values] in at_draws([graph]):
+    for [values] in draws:
         count, total = count + 1, total + values
     return np.asarray(total / count)

@@ -11,6 +11,7 @@ from pymc_disparity._warnings import recording
 from pymc_disparity.checks.findings import Finding, Note, warnings_among
 from pymc_disparity.posterior.aside import recorded_aside
 from pymc_disparity.posterior.draws import posterior_of
+from pymc_disparity.posterior.given import ALL_ROWS
 from pymc_disparity.posterior.lookup import RECORDS, GivenModel, declared_fit_of, require_terms
 from pymc_disparity.posterior.provenance import own_draws
 from pymc_disparity.posterior.unfinished import chain_lengths, largest_block
@@ -104,12 +105,17 @@ def summary(
             require_terms(model)
             sampled = model_without(model, recorded_aside(idata, model))
             own_draws(idata, sampled, terms_of(sampled))
-            overviews = overviews_of(idata, model)
+            is_whole = ALL_ROWS not in posterior.attrs
+            overviews = overviews_of(idata, model) if is_whole else recorded_overviews(idata)
         usual = None if ordinary is None else posterior_of(_finished(ordinary, "ordinary"))
         estimates = estimates_of(idata, posterior, usual)
     findings = [Finding("mismatch", None, message) for message in mismatches]
     findings += verdict_on(idata, model, progressbar)
-    findings = _with_convergence(findings, estimates.convergence)
+    if isinstance(estimates.quality, Convergence):
+        findings = _with_convergence(findings, estimates.quality)
+    elif (trouble := estimates.quality.trouble) is not None:
+        others = [finding for finding in findings if finding.kind != "approximation"]
+        findings = [Finding("approximation", None, trouble), *others]
     warnings = warnings_among(findings)
     notes: list[Finding] = [finding for finding in findings if isinstance(finding, Note)]
     blocks = [

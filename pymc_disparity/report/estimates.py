@@ -11,6 +11,7 @@ from pymc_disparity._compat.results import Result, group_of
 from pymc_disparity._graph import Array
 from pymc_disparity.checks.convergence import FEWEST_DRAWS, NOTED_RHAT, split_rhat
 from pymc_disparity.diagnostics.compare import compare_posteriors
+from pymc_disparity.posterior.approximation import Approximation, recorded_approximation
 from pymc_disparity.posterior.draws import SAMPLE_DIMS
 from pymc_disparity.posterior.labels import scalar_names
 
@@ -21,6 +22,7 @@ _MOST_JUDGED = 1000
 # With fewer effective draws in all, R-hat cannot be trusted, nor the ends of an interval.
 _FEWEST_EFFECTIVE = 100
 _MOST_DIVERGENT = 0.01
+_OF_CHAINS = ["ess_bulk", "ess_tail", "r_hat"]
 _REMEDY = "Raise tune and draws before you report these estimates."
 
 
@@ -62,11 +64,11 @@ class Convergence(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The table, how many scalars of each variable it leaves out, and the chains' convergence."""
+    """The table, how many scalars of each variable it leaves out, and how good the draws are."""
 
     table: pd.DataFrame
     left_out: dict[str, int]
-    convergence: Convergence
+    quality: Convergence | Approximation
 
 
 def estimates_of(idata: Result, posterior: xr.Dataset, ordinary: xr.Dataset | None) -> Estimates:
@@ -92,6 +94,9 @@ def estimates_of(idata: Result, posterior: xr.Dataset, ordinary: xr.Dataset | No
     if ordinary is not None:
         table = table.join(_moves(ordinary, posterior, [name for name in sizes if counts[name]]))
     left_out = {name: sizes[name] - counts[name] for name in sizes if counts[name] < sizes[name]}
+    if (approximation := recorded_approximation(posterior)) is not None:
+        # Independent draws would pass these, however poor the approximation.
+        return Estimates(table.drop(columns=_OF_CHAINS), left_out, approximation)
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     return Estimates(table, left_out, _convergence(idata, pd.concat(rhats).dropna(), table, total))
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_disparity.checks.findings import Finding
+from pymc_disparity.posterior.approximation import Approximation
 from pymc_disparity.report.estimates import Convergence, Estimates
 from pymc_disparity.report.page import Block, Heading, Paragraph, Table
 from pymc_disparity.report.terms import Overview, Row
@@ -27,8 +28,14 @@ def terms_section(overviews: Sequence[Overview]) -> Iterator[Block]:
 
 def estimates_section(estimates: Estimates, chains: int, draws: int) -> Iterator[Block]:
     """Yield the table of estimates, and the figures of convergence."""
-    table = estimates.table
-    yield Heading(f"Estimates, from {_counted(chains, 'chain')} of {_counted(draws, 'draw')}")
+    table, quality = estimates.table, estimates.quality
+    if isinstance(quality, Approximation):
+        source = f"{_counted(chains * draws, 'draw')} of {quality.method}"
+        figures = _describe_approximation(quality)
+    else:
+        source = f"{_counted(chains, 'chain')} of {_counted(draws, 'draw')}"
+        figures = _describe_convergence(quality)
+    yield Heading(f"Estimates, from {source}")
     rows = [
         [str(label), *(_cell(str(column), value, row["sd"]) for column, value in row.items())]
         for label, row in table.iterrows()
@@ -44,7 +51,7 @@ def estimates_section(estimates: Estimates, chains: int, draws: int) -> Iterator
         if len(names) > _MOST_LEFT_OUT:
             names[_MOST_LEFT_OUT:] = [f"and {len(names) - _MOST_LEFT_OUT} more variables"]
         yield Paragraph(f"Not shown: {', '.join(names)}.")
-    if figures := _describe_convergence(estimates.convergence):
+    if figures:
         yield Paragraph(figures)
 
 
@@ -97,6 +104,16 @@ def _describe_convergence(convergence: Convergence) -> str:
     if convergence.divergences is not None:
         parts.append(f"Divergences: {convergence.divergences:,}.")
     return " ".join(parts)
+
+
+def _describe_approximation(approximation: Approximation) -> str:
+    text = (
+        f"Importance sampling: {approximation.efficiency:.0%} efficient over "
+        f"{approximation.tested:,} draws"
+    )
+    if approximation.pareto_k is not None:
+        text += f", Pareto k {approximation.pareto_k:.2f}"
+    return text + ("; the draws are corrected by it." if approximation.reweighted else ".")
 
 
 def _cell(column: str, value: float, sd: float) -> str:

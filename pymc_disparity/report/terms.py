@@ -77,8 +77,17 @@ def overviews_of(idata: Result, model: pm.Model) -> list[Overview]:
 
 def record_overviews(idata: Result, model: pm.Model) -> None:
     """Write the overviews into the result."""
-    overviews = [asdict(overview) for overview in overviews_of(idata, model)]
-    idata.posterior.attrs[TERMS] = json.dumps(overviews)
+    _record(idata, overviews_of(idata, model))
+
+
+def replace_overview(idata: Result, overview: Overview) -> None:
+    """Record one term's overview in place of that of the rows which the result holds."""
+    others = [own for own in recorded_overviews(idata) if own.name != overview.name]
+    _record(idata, [*others, overview])
+
+
+def _record(idata: Result, overviews: list[Overview]) -> None:
+    idata.posterior.attrs[TERMS] = json.dumps([asdict(overview) for overview in overviews])
 
 
 def recorded_overviews(idata: Result) -> list[Overview]:

@@ -4,25 +4,26 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import RandomState
 
-from pymc_disparity._compat.results import Result, data_group, group_of, set_group
-from pymc_disparity._graph import evaluate
+from pymc_disparity._compat.results import Result, group_of, set_group
 from pymc_disparity._warnings import recording, warn
 from pymc_disparity.checks.findings import STARTED
-from pymc_disparity.families.support import LARGEST_INTEGER
-from pymc_disparity.posterior.aside import record_aside
-from pymc_disparity.posterior.lookup import SETTLED, robust_model
+from pymc_disparity.posterior.lookup import robust_model
 from pymc_disparity.posterior.progress import log
 from pymc_disparity.sampling.afterwards import Afterwards
 from pymc_disparity.sampling.chains import ALL_DRAWS, Trace, as_arviz
+from pymc_disparity.sampling.common import (
+    check_flags,
+    describe_aside,
+    record_terms,
+    with_free_variables,
+)
 from pymc_disparity.sampling.interrupts import Interrupts
 from pymc_disparity.sampling.runs import Initvals, run, shows_progress
 from pymc_disparity.terms import terms_of
-from pymc_disparity.terms.aside import Aside
 from pymc_disparity.terms.settle import settled
 
 
@@ -116,13 +117,7 @@ def sample(
         if name in options:
             raise TypeError(f"sample got {name} twice; give all else by name, as to pm.sample")
         options[name] = argument
-    if not isinstance(set_aside, bool | np.bool_):
-        raise TypeError(
-            f"set_aside must be True or False, not {set_aside!r}; to leave out rows of your own "
-            "choice, give them zero in the term's weights"
-        )
-    if not isinstance(check, bool | np.bool_):
-        raise TypeError(f"check must be True or False, not {check!r}")
+    check_flags(set_aside, check)
     model = given = robust_model(options.pop("model", None))
     # A step method has already compiled the model that it was made for.
     if "step" in options:
@@ -131,7 +126,7 @@ def sample(
         model = settled(given)
     wanted = options.get("var_names")
     if wanted is not None:
-        options["var_names"] = _with_free_variables(model, wanted)
+        options["var_names"] = with_free_variables(model, wanted)
     afterwards = Afterwards(
         check=bool(check),
         report_convergence=_take_convergence_report(options),
@@ -145,16 +140,10 @@ def sample(
         idata = as_arviz(sampled.result, sampled.model)
         if group_of(idata, "posterior") is None:  # the draws are all from tuning
             return sampled.result
-        attrs = idata.posterior.attrs
-        attrs[STARTED] = "search" if initvals is None else "initvals"
-        if model is not given:
-            latent = [term for term in terms_of(given) if term.variable in given.basic_RVs]
-            attrs[SETTLED] = ", ".join(term.name for term in latent)
-        if sampled.aside is not None:
-            record_aside(idata, model, sampled.aside)
+        idata.posterior.attrs[STARTED] = "search" if initvals is None else "initvals"
+        record_terms(idata, model, given, sampled.aside)
         if sampled.aside and not options.get("quiet"):
-            log.info(_counts(model, sampled.aside))
-        _add_observed_data(idata, model)
+            log.info(describe_aside(model, sampled.aside))
         afterwards.run(idata, model, sampled, warnings, interrupts)
         if wanted is not None:
             _drop_unwanted(idata, model, options, wanted)
@@ -171,16 +160,6 @@ def _drop_unwanted(
     for name in ("posterior", "warmup_posterior", ALL_DRAWS):
         if (group := group_of(idata, name)) is not None:
             set_group(idata, name, group.drop_vars(extra - set(wanted), errors="ignore"))
-
-
-def _counts(model: pm.Model, aside: Aside) -> str:
-    """Return the line that says how many values were set aside."""
-    counts = [
-        f"{aside[term.name].size:,} of the {np.unique(term.rows(model)).size:,} in {term.name!r}"
-        for term in terms_of(model)
-        if term.name in aside
-    ]
-    return f"Values set aside as gross errors: {', '.join(counts)}."
 
 
 def _take_convergence_report(options: dict[str, Any]) -> bool:
@@ -218,27 +197,3 @@ def _take_log_likelihoods(model: pm.Model, options: dict[str, Any]) -> list[str]
             "log_likelihood. Use disp.loo(idata, model) in place of az.loo."
         )
     return ordinary
-
-
-def _with_free_variables(model: pm.Model, names: Sequence[str]) -> list[str]:
-    """Return the names and those of the free variables, which the check needs."""
-    known = [variable.name for variable in model.unobserved_RVs]
-    if isinstance(names, str) or not set(names) <= set(known):
-        raise ValueError(f"var_names must be a list of names from {known}, not {names!r}")
-    return list(dict.fromkeys([*names, *(rv.name for rv in model.free_RVs)]))
-
-
-def _add_observed_data(idata: Result, model: pm.Model) -> None:
-    """Add each term's data in their own shape; counts are integers unless some are missing."""
-    terms = [t for t in terms_of(model) if not t.latent and not t.description.subsampled]
-    if not terms:
-        return
-    arrays = {}
-    for term, data in zip(terms, evaluate([term.data for term in terms]), strict=True):
-        whole = term.law.discrete and bool(np.all(abs(data) <= LARGEST_INTEGER))
-        arrays[term.name] = data.astype(np.int64 if whole else np.float64)
-    ours = data_group(
-        model, arrays, {t.name: list(t.description.dims) for t in terms if t.description.dims}
-    )
-    theirs = group_of(idata, "observed_data")
-    set_group(idata, "observed_data", ours if theirs is None else theirs.assign(ours.data_vars))

@@ -30,7 +30,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_disparity._graph import LOG_ZERO, Operand
+from pymc_disparity._graph import LOG_ZERO, Operand, Total, all_at_hand
 from pymc_disparity.scoring.compression import OUTSIDE, decompress
 from pymc_disparity.scoring.grid import FLOOR
 from pymc_disparity.scoring.ramp import Ramp
@@ -181,13 +181,17 @@ class FamilyDensity(NamedTuple):
     precision: Operand = 1.0
     levels: Levels = (1.0, 1.0)
 
-    def log_density(self, u: TensorVariable, weights: Operand) -> Operand:
+    def log_density(
+        self, u: TensorVariable, weights: Operand, total: Total = all_at_hand
+    ) -> Operand:
         """Return it, given the values' residuals and weights."""
         deviations = self.deviations
         if deviations is None:
             return self.level
         inlying = weights * self.precision * (1 - NOT_INLYING.at(abs(u)))
-        centre = (inlying * deviations).sum() / (inlying.sum() + np.float64(LEAST_WEIGHT))
+        centre = total((inlying * deviations).sum()) / (
+            total(inlying.sum()) + np.float64(LEAST_WEIGHT)
+        )
         distance = pt.maximum(abs(deviations - centre), abs(deviations) / 2)
         log_distance = pt.log(pt.maximum(distance, np.float64(LEAST_DISTANCE)))
         log_below, log_above = np.log(self.levels)
@@ -224,7 +228,7 @@ def censored_corrections(
 
 
 def hurdle_log_chance(
-    u: TensorVariable, log_chance: TensorVariable, log_share: float
+    u: TensorVariable, log_chance: TensorVariable, log_share: Operand
 ) -> TensorVariable:
     """Return each value's log chance of not being zero. An outlier gets the sample's own share."""
     return log_chance + FAR.at(abs(u)) * (log_share - pt.maximum(log_chance, -_SQUARABLE))

@@ -4,9 +4,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_disparity._graph import Array, Operand, logsumexp, normal_log_density
+from pymc_disparity._graph import Array, Operand, Total, logsumexp, normal_log_density
 from pymc_disparity.disparities.standard import Disparity
-from pymc_disparity.scoring.compression import compress, log_closeness, log_slope, residual_guard
+from pymc_disparity.scoring.compression import (
+    KNEE,
+    OUTSIDE,
+    compress,
+    log_closeness,
+    log_slope,
+    residual_guard,
+)
 from pymc_disparity.scoring.grid import (
     RADIUS,
     STEPS_PER_WIDTH,
@@ -79,13 +86,37 @@ class Residuals:
 
     def score(self, disparity: Disparity, settings: OutlierSettings) -> TensorVariable:
         """Return −c·n·(D + H) + Σ log ψ′(u) + guard. The caller adds Σ log|∂u/∂value|."""
-        mass = self.counts() / self.n
+        guard = residual_guard(logsumexp(pt.log(self.weights) + log_closeness(self.u)), self.n)
+        fit = self._fit(self.counts(), self.n, disparity, settings)
+        return fit + (self.weights * log_slope(self.u)).sum() + guard
+
+    def score_in_parts(
+        self, disparity: Disparity, settings: OutlierSettings, total: Total
+    ) -> TensorVariable:
+        """Return the score of all ``size`` residuals, of which these are some, without weights.
+
+        It is for fits that are near the data, where few residuals lie beyond the knee.
+        """
+        tails = pt.flatnonzero(abs(self.u) > KNEE)
+        positions = pt.set_subtensor(self.u[tails], compress(self.u[tails])) / self.step
+        fit = self._fit(total(self._binned(positions, TAPS)), self.size, disparity, settings)
+        closeness = 1 / (1 + (pt.clip(self.u, -OUTSIDE, OUTSIDE) / KNEE) ** 2)
+        guard = residual_guard(pt.log(total(closeness.sum())), self.size)
+        return fit + total(log_slope(self.u[tails]).sum()) + guard
+
+    def _fit(
+        self,
+        counts: TensorVariable,
+        n: TensorVariable,
+        disparity: Disparity,
+        settings: OutlierSettings,
+    ) -> TensorVariable:
+        """Return −c·n·(D + H), given the weight in each cell."""
+        mass = counts / n
         log_p = floored_log(mass)
         excess = self.entropy_excess(settings).of(mass, log_p, self.log_q)
         entropy = pt.log(self.step) - (mass * log_p).sum() + excess
-        fit = -self.variance * self.n * (disparity.divergence(log_p, self.log_q) + entropy)
-        guard = residual_guard(logsumexp(pt.log(self.weights) + log_closeness(self.u)), self.n)
-        return fit + (self.weights * log_slope(self.u)).sum() + guard
+        return -self.variance * n * (disparity.divergence(log_p, self.log_q) + entropy)
 
     def log_ratio(self) -> TensorVariable:
         """Return log(g/f) at each ψ(u), where f is the model's density N(0, c)."""
@@ -97,7 +128,10 @@ class Residuals:
 
     def counts(self, taps: Array = TAPS) -> TensorVariable:
         """Return the weight that the kernel estimate puts in each cell."""
-        return smoothed_counts(self.positions, self.grid, pt.as_tensor(taps), self.weights)
+        return self._binned(self.positions, taps)
+
+    def _binned(self, positions: TensorVariable, taps: Array) -> TensorVariable:
+        return smoothed_counts(positions, self.grid, pt.as_tensor(taps), self.weights)
 
     def entropy_excess(self, settings: OutlierSettings) -> EntropyExcess:
         """Return what the outlier density adds to the entropy, on this grid."""

@@ -6,6 +6,7 @@ from pytensor.tensor.variable import TensorVariable
 from scipy import special
 
 from pymc_disparity._graph import Array, evaluate
+from pymc_disparity._rows import enough_of, without
 from pymc_disparity.families.distances import distances
 from pymc_disparity.terms.term import Term
 
@@ -15,7 +16,7 @@ GROSS = 6.0
 _CHANCE = 0.05
 # Errors are scattered if these bands of |u| hold so many each, and none over so many times another.
 # They then reach into the bulk too, and those up to the last edge stay to tell the term how many.
-_BANDS, _FEWEST_IN_BAND, _EVEN = (4.0, 6.0, 8.0, 10.0), 1, 2.0
+BANDS, _FEWEST_IN_BAND, _EVEN = (4.0, 6.0, 8.0, 10.0), 1, 2.0
 # The data have placed a latent effect if its residual varies by less than this share of its size.
 _PLACED = 0.2
 # From this share on it is doubtful which values are the errors, and none is called gross.
@@ -38,28 +39,35 @@ def residuals_of(term: Term) -> list[TensorVariable]:
     return [scores, scores if own is None else own]
 
 
-def remoteness(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
+def remoteness(
+    scores: Array, spreads: Array, rare_only: bool = True, bulk: int | None = None
+) -> Array:
     """Return |u| or, where that is more and the value is rare, its distance in spreads.
 
     A fit whose tail has stretched to take in the errors finds none of them rare, so the first look
-    at the data passes ``rare_only=False``.
+    at the data passes ``rare_only=False``. ``bulk`` is the number of good values, if these are
+    only some of them.
     """
     size, spreads = abs(scores), np.nan_to_num(spreads * np.sign(scores))
-    bulk = max(int(np.count_nonzero(spreads <= GROSS)), 1)
-    rare = -special.ndtri(_CHANCE / 2 / bulk) if rare_only else 1.0
+    if bulk is None:
+        bulk = int(np.count_nonzero(spreads <= GROSS))
+    rare = -special.ndtri(_CHANCE / 2 / max(bulk, 1)) if rare_only else 1.0
     return np.where(size > rare, np.maximum(size, spreads), size)
 
 
 def gross_values(scores: Array, spreads: Array, rare_only: bool = True) -> Array:
     """Return which values are gross, given the two residuals of each."""
     sizes = remoteness(scores, spreads, rare_only)
-    return sizes > (_BANDS[-1] if _are_scattered(sizes) else GROSS)
+    return sizes > gross_limit(np.histogram(sizes, BANDS)[0])
 
 
-def _are_scattered(sizes: Array) -> bool:
-    """Return whether far values lie evenly up to the bulk, with no valley and no decaying tail."""
-    counts = np.histogram(sizes, _BANDS)[0]
-    return bool(counts.min() >= _FEWEST_IN_BAND and counts.max() <= _EVEN * (counts.min() + 1))
+def gross_limit(counts: Array) -> float:
+    """Return the remoteness from which values are gross, given the counts between `BANDS`.
+
+    It is higher if far values lie evenly up to the bulk, with no valley and no decaying tail.
+    """
+    are_scattered = counts.min() >= _FEWEST_IN_BAND and counts.max() <= _EVEN * (counts.min() + 1)
+    return BANDS[-1] if are_scattered else GROSS
 
 
 def gross_rows(
@@ -80,7 +88,7 @@ def gross_rows(
         gross[:] = False
     # The copies of a weighted count differ in their jitter, and go only together.
     rows = term.rows(model)
-    return np.setdiff1d(rows[gross], rows[~gross])
+    return without(rows[gross], rows[~gross])
 
 
 def _has_collapsed(term: Term, scores: Array, kept: Array) -> bool:
@@ -90,7 +98,7 @@ def _has_collapsed(term: Term, scores: Array, kept: Array) -> bool:
     if not term.latent and term.layout.axis is None:
         # At a scale of nearly zero, the scores of ties are rounding errors of any size.
         values = evaluate([term.values])[0]
-        tied = np.unique(values[kept]).size == 1 < np.unique(values).size
+        tied = bool(values[kept].min() == values[kept].max() and values.min() < values.max())
         if tied or term.law.discrete:
             return tied
-    return bool(np.ptp(np.quantile(scores[kept], [0.1, 0.9])) < _TIED_SPAN)
+    return bool(np.ptp(np.quantile(enough_of(scores[kept]), [0.1, 0.9])) < _TIED_SPAN)

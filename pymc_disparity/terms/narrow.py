@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_disparity._graph import Array
+from pymc_disparity._rows import distinct, union, without
 from pymc_disparity.families.distances import distances
 from pymc_disparity.terms.gross import can_set_aside, gross_rows
 from pymc_disparity.terms.term import Term, has_free_scale
@@ -33,23 +34,24 @@ def hidden_errors(
     the ordinary fit without the rows at some flat positions.
     """
     positions = term.rows(model)
-    none, fewest = positions[:0], max(_FEWEST, _SHARE * np.unique(positions).size)
+    none = positions[:0]
     if term.latent or not can_set_aside(term) or not has_free_scale(model, term.law):
         return none
     if distances(term.law, term.values) is None:
         return none
+    fewest = max(_FEWEST, _SHARE * distinct(positions).size)
     known = gross_rows(model, term, residuals[0][None], residuals[1][None])
     # Trim the side on which the farthest lie: a wide fit leaves the good rows on the other.
     side = np.sign(np.quantile(np.nan_to_num(residuals[1]), [0.02, 0.98]).sum())
     for _ in range(_TRIMMINGS):
         sizes = side * np.nan_to_num(residuals[1])
-        rows = np.union1d(known, positions[sizes > np.quantile(sizes, 1 - _TRIMMED)])
+        rows = union(known, positions[sizes > np.quantile(sizes, 1 - _TRIMMED)])
         residuals = refit(rows)
     for _ in range(_MOST_ROUNDS):
         gross = gross_rows(model, term, residuals[0][None], residuals[1][None])
-        if np.setdiff1d(gross, known).size < fewest:
+        if without(gross, known).size < fewest:
             break
-        if np.setxor1d(gross, rows).size <= _UNSETTLED * rows.size:
+        if np.setxor1d(gross, rows, assume_unique=True).size <= _UNSETTLED * rows.size:
             return gross
         rows, residuals = gross, refit(gross)
     return none

@@ -12,7 +12,7 @@ from pymc_disparity._compat.ops import Shape
 from pymc_disparity._graph import Array, derivative
 from pymc_disparity.ops.base import CotangentOp, FusedOp
 from pymc_disparity.ops.jit import inlined, routine
-from pymc_disparity.scoring.grid import TAPS, smoothed_counts, spline_weights
+from pymc_disparity.scoring.grid import smoothed_counts, spline_weights
 from pymc_disparity.scoring.residuals import Residuals
 
 
@@ -105,7 +105,5 @@ class CountsCotangent(CotangentOp):
 class FastResiduals(Residuals):
     """The same graphs, with the binning left to the Op."""
 
-    def counts(self, taps: Array = TAPS) -> TensorVariable:
-        """Return the weight that the kernel estimate puts in each cell."""
-        op = SmoothedCounts()
-        return op.apply_to(self.positions, self.grid, pt.as_tensor(taps), self.weights)[0]
+    def _binned(self, positions: TensorVariable, taps: Array) -> TensorVariable:
+        return SmoothedCounts().apply_to(positions, self.grid, pt.as_tensor(taps), self.weights)[0]
