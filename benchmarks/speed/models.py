@@ -63,7 +63,7 @@ def regression(
 ) -> pm.Model:
     x, rng = Data.draw(n)
     y = x @ SLOPES + rng.normal(size=n)
-    y[: round(errors * n)] += 30
+    y[rng.permutation(n)[: round(errors * n)]] += 30
     if conditional:
         options["covariates"] = x
     with pm.Model() as model:

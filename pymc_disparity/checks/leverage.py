@@ -43,6 +43,8 @@ _SHIFT, _MATTERS, _RESIDUAL, _GAP = 3.0, 0.25, 3.3, 1.5
 _SHRINKAGE = 8.0
 # A far row agrees with the others within so many sds. It then rejoins them, up to this leverage.
 _AGREES, _REJOINS = 2.3, 9.0
+# With so many degrees of freedom, a t is a normal score.
+_NORMAL_FROM = 10_000
 _MOST_SHOWN = 4
 
 
@@ -160,7 +162,7 @@ def _without(fit: TermFit, design: Array, far: Array) -> _Others | None:
 
 
 def _regression(design: Array, scores: Array, others: Array) -> _Others:
-    own, targets = design[others], scores[others]
+    own, targets = design.compress(others, axis=0), scores[others]
     inverse, rank = linalg.pinvh(own.T @ own, return_rank=True)
     fitted, freedom = design @ (inverse @ (own.T @ targets)), len(own) - rank
     leverages = np.einsum("ij,ij->i", design @ inverse, design)
@@ -170,7 +172,7 @@ def _regression(design: Array, scores: Array, others: Array) -> _Others:
     length = np.linalg.norm(fitted[others]) / noise
     t = abs(scores - fitted) / (noise * np.sqrt(1 + leverages))
     shift = _in_normal_sds(special.fdtrc(rank, freedom, length**2 / rank))
-    residuals = _in_normal_sds(2 * special.stdtr(freedom, -t))
+    residuals = t if freedom > _NORMAL_FROM else _in_normal_sds(2 * special.stdtr(freedom, -t))
     return _Others(float(shift), float(length / np.sqrt(len(own))), residuals, leverages)
 
 

@@ -232,7 +232,8 @@ def take_rows(x: TensorVariable, rows: Array | TensorVariable | None) -> TensorV
         return _take_upstream(x, rows, {})
     if rows.size and (np.diff(rows) == 1).all():
         return x[int(rows[0]) : int(rows[-1]) + 1]
-    return x[rows]
+    # PyTensor would look at the entries of an array one by one, in Python.
+    return x[pt.constant(rows)]
 
 
 def _take_upstream(

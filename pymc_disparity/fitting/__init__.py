@@ -15,7 +15,7 @@ from pymc_disparity._warnings import recording
 from pymc_disparity.checks.findings import STARTED
 from pymc_disparity.checks.names import coordinate_name
 from pymc_disparity.fitting.importance import pool_size, tested
-from pymc_disparity.fitting.methods import Method, at_each, method_named
+from pymc_disparity.fitting.methods import Method, method_named
 from pymc_disparity.fitting.partitioned import fit_partitions, prepare
 from pymc_disparity.fitting.result import Outcome, result_of
 from pymc_disparity.fitting.start import require_continuous, searched
@@ -170,7 +170,5 @@ def _fit_in_memory(
     pool = method.draw(search, pool_size(draws), rng, options)
     rows = sum(term.rows(search.parameters.model).size for term in search.terms)
     name_of = partial(coordinate_name, search.parameters)
-    result = tested(
-        method.title, pool, lambda x: at_each(search.height, x)[0], draws, rows, name_of, rng
-    )
+    result = tested(method.title, pool, search.heights, draws, rows, name_of, rng)
     return Outcome(declared, model, aside, search, result)

@@ -58,10 +58,10 @@ def laplace_at_best(search: ModeSearch) -> Gaussian:
     require_few_coordinates(search.size)
     centre, metric = _best_mode(search)
     root = np.column_stack([metric.step(axis) for axis in np.eye(search.size)])
-    return laplace(partial(at_each, search.height), Gaussian(centre, root))
+    return laplace(partial(_at_each, search.height), Gaussian(centre, root))
 
 
-def at_each(objective: Objective, points: Array) -> tuple[Array, Array]:
+def _at_each(objective: Objective, points: Array) -> tuple[Array, Array]:
     """Return the height and the gradient at each point."""
     heights, gradients = zip(*map(objective, points), strict=True)
     return np.array(heights), np.array(gradients)

@@ -245,7 +245,8 @@ class ResidualForm(Form):
 
 def finite(values: TensorVariable) -> TensorVariable:
     """Return the values with infinities moved to where they can be squared."""
-    return pt.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
+    # PyTensor would fold the clip of a constant one value at a time, in Python.
+    return pt.minimum(pt.maximum(values, -LARGEST_VALUE), LARGEST_VALUE)
 
 
 def settings_of(inputs: Inputs, centred: bool | None = None) -> dict[str, Any]:

@@ -29,7 +29,8 @@ _DISCARDED_SHARE = 0.2
 # A row moves with another if it moves half as far, and a set is a level if it takes this share of
 # all the movement. The rows at one end of a covariate do not.
 _MOVES_WITH, _CONCENTRATION = 0.5, 0.8
-_CHUNK = 2000
+# The most numbers in one product of the design.
+_CHUNK_CELLS = 3_000_000
 
 
 class Level(NamedTuple):
@@ -59,8 +60,8 @@ def levels_with_discards(
     seen = np.zeros(discarded.size, dtype=bool)
     for coordinates, design in _designs(parameters, term, vector, spreads):
         kept, lost = design[np.flatnonzero(~discarded)], design[np.flatnonzero(discarded)]
-        inverse = linalg.inv((kept.T @ kept).toarray() + _RIDGE * np.eye(coordinates.size))
-        of_lost = _quadratic(lost, inverse @ (lost.T @ lost).toarray() @ inverse)
+        inverse = linalg.inv(_gram(kept) + _RIDGE * np.eye(coordinates.size))
+        of_lost = _quadratic(lost, inverse @ _gram(lost) @ inverse)
         shares = of_lost / (of_lost + _quadratic(lost, inverse) + 1e-300)
         order = np.argsort(-shares)[: np.count_nonzero(shares >= _DISCARDED_SHARE)]
         for row in np.flatnonzero(discarded)[order]:
@@ -78,9 +79,18 @@ def levels_with_discards(
                 yield Level(members, direction, int(coordinates[np.argmax(abs(step) * own)]))
 
 
+def _gram(rows: sparse.csr_array) -> Array:
+    """Return rowsᵀ·rows. Where most entries are filled, the dense product is far quicker."""
+    if 2 * rows.nnz < np.prod(rows.shape):
+        return np.asarray((rows.T @ rows).toarray())
+    dense = rows.toarray()
+    return np.asarray(dense.T @ dense)
+
+
 def _quadratic(rows: sparse.csr_array, matrix: Array) -> Array:
     """Return a·matrix·a for each row a."""
-    chunks = (rows[start : start + _CHUNK] for start in range(0, rows.shape[0], _CHUNK))
+    size = _CHUNK_CELLS // len(matrix)
+    chunks = (rows[start : start + size] for start in range(0, rows.shape[0], size))
     return np.concatenate([chunk.multiply(chunk @ matrix).sum(axis=1) for chunk in chunks])
 
 
@@ -98,6 +108,7 @@ def _designs(
         effects_last = np.argsort(np.isin(coordinates, parameters.effects), kind="stable")
         function = Evaluator(parameters.inputs, parameters.express([mark]))
         [centre], columns = function(*parameters.split(vector)), {}
+        squares = np.zeros(centre.size)
         for coordinate in coordinates[effects_last][:_MOST_COORDINATES]:
             moved = vector.copy()
             moved[coordinate] += _STEP * spreads[coordinate]
@@ -106,9 +117,14 @@ def _designs(
             # A scale or a shape that all rows share is no way to move a few of them.
             shared = coordinate in parameters.scales and 2 * np.count_nonzero(change) > change.size
             if change.any() and not shared:
-                columns[coordinate] = sparse.csc_array(change[:, None])
+                rows = np.flatnonzero(change)
+                columns[coordinate] = rows, change[rows]
+                squares += change**2
         if columns:
-            design = sparse.hstack(list(columns.values()), format="csr")
-            lengths = np.sqrt(design.multiply(design).sum(axis=1))
-            unit_rows = design.multiply(1 / np.where(lengths > 0, lengths, 1.0)[:, None])
-            yield np.array(list(columns)), sparse.csr_array(unit_rows)
+            rows, entries = map(np.concatenate, zip(*columns.values(), strict=True))
+            ends = np.cumsum([0, *(own.size for own, _ in columns.values())])
+            lengths = np.sqrt(np.where(squares > 0, squares, 1.0))
+            design = sparse.csc_array(
+                (entries / lengths[rows], rows, ends), (centre.size, len(columns))
+            )
+            yield np.array(list(columns)), design.tocsr()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,18 @@ class WithGradient:
         height, *others = parameters.express([height, *others])
         height = rewrite_pregrad(lowered(height))
         slopes = gradients(height, parameters.inputs)
-        self._parameters = parameters
+        self._parameters, self._graph = parameters, ([*parameters.inputs, *inputs], [height])
         self._evaluator = Evaluator([*parameters.inputs, *inputs], [height, *slopes, *others])
+
+    @cached_property
+    def _height(self) -> Evaluator:
+        return Evaluator(*self._graph)
+
+    def heights(self, vectors: Array, *arguments: Array) -> Array:
+        """Return the log density alone at each vector, which takes half the time."""
+        calls = ([*self._parameters.split(vector), *arguments] for vector in vectors)
+        heights = np.array([height for [height] in self._height.map(calls, len(vectors))])
+        return np.where(np.isfinite(heights), heights, -np.inf)
 
     def __call__(self, vector: Array, *arguments: Array) -> Evaluation:
         """Evaluate it, with a value for each of the other inputs."""

@@ -12,11 +12,19 @@ from scipy import optimize, special
 
 from pymc_disparity._compat.sampling import has_own_step
 from pymc_disparity._graph import Array, Evaluator
+from pymc_disparity._rows import enough_of
 from pymc_disparity._warnings import warn
 from pymc_disparity.modes.absorbed import absorbs_rows
 from pymc_disparity.modes.levels import levels_with_discards
 from pymc_disparity.modes.mean_field import MeanField
-from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows, log_posterior, rows_of
+from pymc_disparity.modes.objectives import (
+    Evaluation,
+    Rows,
+    SubsetLikelihood,
+    TermRows,
+    log_posterior,
+    rows_of,
+)
 from pymc_disparity.modes.optimiser import Metric, Optimum, estimate_metric, maximise
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.starts import Starts
@@ -69,6 +77,7 @@ class ModeSearch:
         # What `hidden_at_best` found last, and at which mode.
         self.hidden: tuple[Mode, Aside] | None = None
         self._alternatives: list[Array] = []
+        self._last: tuple[Array, Evaluation] | None = None
         self._log_posterior = log_posterior(self.parameters, prior)
         self._objective = self.mean_field(self.height)
 
@@ -79,7 +88,14 @@ class ModeSearch:
 
     def height(self, vector: Array) -> tuple[float, Array]:
         """Return the log density that a sampler sees, and its gradient."""
-        return self._log_posterior(vector, np.array(float(self.prior)))[:2]
+        # A climb, its metric and its first step all begin at the same point.
+        if self._last is None or not np.array_equal(self._last[0], vector):
+            self._last = vector.copy(), self._log_posterior(vector, np.array(float(self.prior)))
+        return self._last[1].height, self._last[1].gradient.copy()
+
+    def heights(self, vectors: Array) -> Array:
+        """Return that log density alone, at each of some vectors."""
+        return self._log_posterior.heights(vectors, np.array(float(self.prior)))
 
     def natural_height(self, vector: Array) -> tuple[float, Array]:
         """Return the log density on the variables' own scales, with no Jacobian."""
@@ -99,7 +115,7 @@ class ModeSearch:
         may_end_early = subsets is None and fewest_rows >= _FEWEST_ROWS
         is_done = self._is_explained if may_end_early else None
 
-        self._climb_from(starts.candidates(self.height, subsets, rng, is_done))
+        self._climb_from(starts.candidates(self.heights, subsets, rng, is_done))
         if not (may_end_early and self._is_explained()):
             self._climb_from_reweighted(starts)
         if _count_rows(near) < _count_rows(self.sources):
@@ -107,7 +123,7 @@ class ModeSearch:
             if may_end_early and self._is_explained():
                 self._climb_from([everything.ordinary])
             else:
-                self._climb_from(everything.candidates(self.height, subsets, rng))
+                self._climb_from(everything.candidates(self.heights, subsets, rng))
         if not all(term.form.scores_show_fit(term.law) for term in self.terms):
             self._climb_from_central_rows(starts)
         initial_values = self.parameters.model.rvs_to_initial_values.values()
@@ -151,7 +167,10 @@ class ModeSearch:
         subsets = []
         for term, source in zip(self.terms, self.sources, strict=True):
             kept = ~np.isin(source.positions, aside.get(term.name, [])) & source.plausible
-            subsets.append(Rows(source.positions[kept], np.ones(np.count_nonzero(kept))))
+            positions = source.positions[kept]
+            # A sample of the rows will do, unless some coordinates depend on few of them.
+            some = enough_of(positions) if self.parameters.core.size == self.size else positions
+            subsets.append(Rows(some, np.full(some.size, positions.size / max(some.size, 1))))
         starts = Starts(self.parameters, self.mean_field, self.likelihood, self.sources)
         return starts.refit(self.modes[0].optimum, subsets)
 

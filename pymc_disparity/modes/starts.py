@@ -16,7 +16,6 @@ from pymc_disparity.modes.objectives import Rows, SubsetLikelihood, TermRows
 from pymc_disparity.modes.optimiser import (
     LEGS,
     Metric,
-    Objective,
     Optimum,
     estimate_metric,
     lbfgs,
@@ -61,13 +60,14 @@ class Starts:
 
     def candidates(
         self,
-        posterior: Objective,
+        posterior: Callable[[Array], Array],
         subsets: int | None,
         rng: np.random.Generator,
         enough: Callable[[], bool] | None = None,
     ) -> Iterator[Optimum]:
         """Yield the best trimmed fits that differ, and the ordinary fit.
 
+        ``posterior`` gives the heights by which they are ranked.
         After a first few, ``enough`` may say that the modes found leave no room for another.
         """
         size, core = self.parameters.start.size, self.parameters.core
@@ -76,14 +76,14 @@ class Starts:
         if core.size < size:
             yield self._refit_to_best(self._refit_to_best(ordinary, _LATENT_SHARE), _SHARES[0])
         trimmed = self._trimmed(ordinary, pools, subsets, rng) if core.size else iter(())
-        fits = [(posterior(fit.vector)[0], fit) for fit in islice(trimmed, _FIRST_FITS)]
+        fits = _with_heights(posterior, list(islice(trimmed, _FIRST_FITS)))
         chosen: list[Array] = []
         if enough is not None:
             yield from islice(self._distinct(fits, ordinary, pools, chosen), 1)
             yield ordinary
             if enough():
                 return
-        fits += [(posterior(fit.vector)[0], fit) for fit in trimmed]
+        fits += _with_heights(posterior, list(trimmed))
         finalists = _FINALISTS if core.size == size else _HIERARCHICAL_FINALISTS
         yield from islice(self._distinct(fits, ordinary, pools, chosen), finalists)
         if enough is None:
@@ -224,6 +224,12 @@ class Starts:
             for source, own in zip(self.sources, best, strict=True)
         ]
         return self.refit(start, subsets)
+
+
+def _with_heights(
+    posterior: Callable[[Array], Array], fits: list[Optimum]
+) -> list[tuple[float, Optimum]]:
+    return list(zip(posterior(np.array([fit.vector for fit in fits])), fits, strict=True))
 
 
 def _subset_count(rows: int) -> int:

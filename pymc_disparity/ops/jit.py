@@ -24,6 +24,13 @@ if TYPE_CHECKING:
 # Enough to vectorise sums. "nnan" and "ninf" would let the compiler drop the tests that keep
 # indices in bounds.
 FASTMATH = frozenset({"arcp", "contract", "nsz", "reassoc"})
+# Python never calls a helper, and the wrappers for that would take a third of its compiling.
+_HELPER = {
+    "error_model": "numpy",
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 # Numba checks signed indices for wrap-around, which slows loops and stops their vectorisation.
 index = np.uint64
 # exp is a normal number between minus and plus this.
@@ -61,6 +68,7 @@ def routine(function: Callable[..., object]) -> Dispatcher:
     NaN fails before making an index of it.
     """
     options = {"fastmath": set(FASTMATH), "error_model": "numpy", "nogil": True}
+    options["no_cfunc_wrapper"] = True
     # The cache goes by the name and the file's date, and would miss a change in another file.
     function.__qualname__ += f"_{fingerprint(function)[:16]}"
     try:
@@ -71,12 +79,12 @@ def routine(function: Callable[..., object]) -> Dispatcher:
 
 def inlined(function: Callable[..., object]) -> Dispatcher:
     """Mark a small helper of routines, which is compiled into its callers."""
-    return numba.njit(fastmath=set(FASTMATH), error_model="numpy", forceinline=True)(function)
+    return numba.njit(fastmath=set(FASTMATH), **_HELPER)(function)
 
 
 def inlined_in_order(function: Callable[..., object]) -> Dispatcher:
     """Mark a helper whose products stay in range only in the order in which they are written."""
-    return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
+    return numba.njit(fastmath={"contract"}, **_HELPER)(function)
 
 
 @intrinsic

@@ -74,42 +74,55 @@ def _compress(
 
 
 @inlined
-def _locate(v: float, step: float, centre: int) -> tuple[int, float]:
-    """Return the node at or below v, and how far v lies towards the next."""
-    position = v / step
-    cell = np.floor(position)
-    # A fused multiply-add can leave the difference a rounding error below zero.
-    return int(cell) + centre, abs(position - cell)
+def _locate(v: np.ndarray, step: float, centre: int) -> tuple[np.ndarray, int, int]:
+    """Return the node at or below each point, and the least and the greatest of these.
+
+    Each point is replaced by how far it lies towards the next node. Apart from the binning, this
+    loop vectorises.
+    """
+    nodes: np.ndarray = np.empty(v.size, dtype=np.uint32)
+    lowest, highest = np.int32(2 * centre), np.int32(0)
+    for i in range(v.size):
+        position = v[i] / step
+        cell = np.floor(position)
+        nodes[i] = node = np.int32(np.int32(cell) + np.int32(centre))
+        lowest, highest = min(lowest, node), max(highest, node)
+        # A fused multiply-add can leave the difference a rounding error below zero.
+        v[i] = abs(position - cell)
+    return nodes, int(lowest), int(highest)
 
 
 @inlined
-def _bin(v: np.ndarray, weights: np.ndarray, step: float, counts: np.ndarray) -> tuple[int, int]:
-    """Spread the points over ``counts`` by cubic B-splines, and return the range that they reach.
+def _bin(
+    nodes: np.ndarray,
+    fractions: np.ndarray,
+    weights: np.ndarray,
+    lowest: int,
+    highest: int,
+    counts: np.ndarray,
+) -> None:
+    """Spread the points over ``counts`` by cubic B-splines.
 
     Each cell sums the four cubic Bernstein monomials of its points, which cost less than the
     spline's weights and, unlike plain powers, combine into them without cancellation.
     """
-    centre = counts.size // 2
     sums = np.zeros(4 * counts.size)
-    lowest, highest = counts.size, 0
-    for i in range(v.size):
-        j, fraction = _locate(v[i], step, centre)
+    for i in range(nodes.size):
+        first, fraction = index(4) * index(nodes[i]), fractions[i]
         rest = 1 - fraction
-        lowest, highest = min(lowest, j), max(highest, j)
         left, right = rest * rest, fraction * fraction
         if weights.size:
             left, right = left * weights[i], right * weights[i]
-        sums[index(4 * j)] += left * rest
-        sums[index(4 * j + 1)] += left * fraction
-        sums[index(4 * j + 2)] += right * rest
-        sums[index(4 * j + 3)] += right * fraction
+        sums[first] += left * rest
+        sums[first + index(1)] += left * fraction
+        sums[first + index(2)] += right * rest
+        sums[first + index(3)] += right * fraction
     for j in range(lowest, highest + 1):
         a, b, c, d = sums[4 * j], sums[4 * j + 1], sums[4 * j + 2], sums[4 * j + 3]
         counts[j - 1] += a / 6
         counts[j] += (4 * a + d) / 6 + 2 * b + c
         counts[j + 1] += (4 * d + a) / 6 + 2 * c + b
         counts[j + 2] += d / 6
-    return lowest - 1, highest + 3
 
 
 @inlined
@@ -168,15 +181,14 @@ def _compare(
 
 
 @inlined
-def _gather(v: np.ndarray, step: float, rises: np.ndarray) -> None:
-    """Replace each point by the slope of the cubic spline whose coefficients rise so."""
-    centre = rises.size // 2
-    for i in range(v.size):
-        j, fraction = _locate(v[i], step, centre)
+def _gather(nodes: np.ndarray, fractions: np.ndarray, rises: np.ndarray) -> None:
+    """Replace each fraction by the slope there of the cubic spline whose coefficients rise so."""
+    for i in range(nodes.size):
+        j, fraction = index(nodes[i]), fractions[i]
         rest = 1 - fraction
-        middle = rises[index(j)]
-        below, above = rises[index(j - 1)] - middle, rises[index(j + 1)] - middle
-        v[i] = middle + 0.5 * (rest * rest * below + fraction * fraction * above)
+        middle = rises[j]
+        below, above = rises[j - index(1)] - middle, rises[j + index(1)] - middle
+        fractions[i] = middle + 0.5 * (rest * rest * below + fraction * fraction * above)
 
 
 @inlined
@@ -248,7 +260,9 @@ def score_in_place(
     size = 2 * (int(half_bins(step)) + 2 * RADIUS) + 1
     buffers = np.zeros(4 * size)
     counts, cells, slopes = buffers[:size], buffers[size : 2 * size], buffers[2 * size : 3 * size]
-    start, stop = _bin(u, weights, step, counts)
+    nodes, lowest, highest = _locate(u, step, size // 2)
+    _bin(nodes, u, weights, lowest, highest, counts)
+    start, stop = lowest - 1, highest + 3
     low, high = start - RADIUS, stop + RADIUS
     _convolve(counts, cells, low, high)
     masses, first = cells[low:high], (low - size // 2) * step
@@ -263,7 +277,7 @@ def score_in_place(
     _convolve(slopes, counts, start, stop)
     for j in range(start, stop - 1):
         cells[j] = (counts[j] - counts[j + 1]) * variance / step
-    _gather(u, step, cells)
+    _gather(nodes, u, cells)
     _chain(u, tails, originals)
     guard = _guard(untouched, weights, n, u) if may_need_guard else 0.0
     for i in range(weights.size):
