@@ -206,7 +206,9 @@ def _cluster(fit: TermFit, scores: Array, kept: Array) -> Finding | None:
 
 
 def _skew(fit: TermFit, scores: Array, kept: Array) -> Finding | None:
-    skewness, shift = stats.skew(scores), scores.mean() / scores.std()
+    # One far value is an outlier, and no tail.
+    skewness = stats.skew(np.delete(scores, abs(scores).argmax()))
+    shift = scores.mean() / scores.std()
     discarded = 1 - fit.is_kept.mean()
     # A level that a prior holds away from the values is off from those that it keeps as well.
     by_the_tail = abs(scores[kept].mean()) < abs(scores.mean()) / 2

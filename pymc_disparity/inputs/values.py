@@ -11,10 +11,6 @@ LARGEST_MAGNITUDE = 1e50
 # Past these shares, values on a bound or beyond it are likelier a wrong family than outliers.
 _MOST_ON_A_BOUND = 1 / 5
 _MOST_OUTSIDE = 1 / 3
-# The residual form's guard does not resist a fit that keeps this share and discards the rest.
-_MOST_TIED = 0.4
-# Up to so many ties reach that share by chance, in a small rounded sample.
-_FEW_TIES = 20
 
 
 def check_count(kept: int, given: int) -> None:
@@ -88,18 +84,14 @@ def _check_magnitude(values: Array) -> None:
     )
 
 
-def _commonest(values: Array) -> tuple[int, float]:
-    """Return the count of the commonest value, and the value, if its share is over a third."""
-    thirds = np.quantile(values, [1 / 3, 2 / 3], method="nearest")
-    return max((int(np.count_nonzero(values == value)), value) for value in thirds)
-
-
 def _ties(values: Array) -> tuple[int, float] | None:
-    """Return the count of the commonest value, and the value, if a fit can collapse onto it."""
-    ties, commonest = _commonest(values)
-    if ties > max(values.size / 2, 2) or ties > max(_MOST_TIED * values.size, _FEW_TIES):
-        return ties, commonest
-    return None
+    """Return the count of the commonest value, and the value, if it is over half of them.
+
+    A fit to fewer ties seldom collapses onto them, and the check after sampling says if it has.
+    """
+    median = np.quantile(values, 0.5, method="nearest")
+    ties = int(np.count_nonzero(values == median))
+    return (ties, median) if ties > max(values.size / 2, 2) else None
 
 
 def is_constant(values: Array, scale: Scale) -> bool:

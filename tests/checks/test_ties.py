@@ -1,5 +1,7 @@
 """A collapse is reported where a scale can collapse, and nowhere else."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -42,6 +44,14 @@ def test_a_scale_at_the_rounding_error_is_a_collapse(scatter):
     rating = np.clip(np.round(4 * (0.6 + 0.7 * X + 1.3 * NOISE)) / 4, 1, 5)
     posterior = scatter(a=([1], 1e-16), b=([0], 1e-16), s=([1e-16], 1e-18))
     assert kinds(line, rating, posterior) == ["ties"]
+
+
+def test_a_spike_short_of_half_is_reported_only_by_a_fit_that_collapses(scatter):
+    with warnings.catch_warnings(action="error"), pm.Model() as model:
+        dist = pm.Normal.dist(pm.Normal("mu", 0, 100), pm.HalfNormal("s", 100))
+        disp.NED("y", dist, observed=np.where(np.arange(200) < 86, 0, NOISE), form="residual")
+    collapsed = scatter(mu=([0], 1e-6), s=([1e-4], 1e-6))
+    assert "ties" in [finding.kind for finding in disp.check(collapsed, model)]
 
 
 def test_advice_depends_on_how_the_chains_were_started(scatter):

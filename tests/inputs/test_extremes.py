@@ -89,12 +89,6 @@ def test_mostly_tied_data_are_usable_with_a_warning(form):
     assert np.isfinite(score(model, gradient=True)).all()
 
 
-def test_a_large_spike_short_of_half_gets_the_warning():
-    hours = np.r_[np.zeros(43), np.linspace(100, 3000, 57)]
-    with pytest.warns(disp.DisparityWarning, match="43 of 100 values are tied at 0"):
-        declared("residual", hours, np.arange(100.0))
-
-
 @pytest.mark.parametrize(
     ("dist", "y", "caution"),
     [
