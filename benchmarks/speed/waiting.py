@@ -78,7 +78,7 @@ def _report(name: str, method: str, n: int, loo: bool) -> None:
     print(json.dumps(seconds))
 
 
-def _in_a_process(code: str) -> Any:
+def in_a_process(code: str) -> Any:
     child = subprocess.run(
         [sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True, check=True
     )
@@ -87,7 +87,7 @@ def _in_a_process(code: str) -> Any:
 
 def _least(*arguments: Any) -> dict[str, float]:
     code = f"import {__name__} as waiting; waiting._report{arguments}"
-    return min((_in_a_process(code) for _ in range(RUNS)), key=lambda run: run["seconds"])
+    return min((in_a_process(code) for _ in range(RUNS)), key=lambda run: run["seconds"])
 
 
 def measure() -> Iterator[dict[str, Any]]:
@@ -102,5 +102,5 @@ def measure() -> Iterator[dict[str, Any]]:
     for name, line in IMPORTS.items():
         yield {
             "task": name,
-            "seconds": min(_in_a_process(_IMPORT.format(line)) for _ in range(RUNS)),
+            "seconds": min(in_a_process(_IMPORT.format(line)) for _ in range(RUNS)),
         }

@@ -3,8 +3,9 @@
 import os
 import re
 import time
-from collections.abc import Iterator, Mapping, MutableSequence
+from collections.abc import Callable, Iterator, Mapping, MutableSequence
 from importlib.metadata import PackageNotFoundError, version
+from inspect import signature
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -83,11 +84,14 @@ def has_own_step(model: pm.Model) -> bool:
     # Under PyMC 5, libraries put a longer list in its root namespace.
     methods = vars(pm).get("STEP_METHODS", STEP_METHODS)
     foreign = [method for method in methods if not method.__module__.startswith("pymc.")]
-    return any(
-        method.competence(rv, has_grad=True) == Competence.IDEAL
-        for method in foreign
-        for rv in model.free_RVs
-    )
+    return any(_is_ideal(method, rv) for method in foreign for rv in model.free_RVs)
+
+
+def _is_ideal(method: type[BlockedStep], rv: Variable) -> bool:
+    # PyMC also takes a method that does not ask about gradients, as one of pymc-extras does not.
+    asks = "has_grad" in signature(method.competence).parameters
+    competence: Callable[..., Competence] = method.competence
+    return (competence(rv, has_grad=True) if asks else competence(rv)) == Competence.IDEAL
 
 
 def tree_stores(model: pm.Model) -> list[MutableSequence[object]]:

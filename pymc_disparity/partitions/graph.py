@@ -59,7 +59,9 @@ class RowGraph:
         own = source_of(term.data)
         data = [name for name in names if settable.get(name) in used]
         if term.name in names and own in data:
-            data.remove(own)
+            raise ValueError(
+                f"data has both {term.name!r} and {own!r}, the same response; pass one"
+            )
         columns = [_column(model, term, name) for name in data]
         inputs = [pt.tensor(dtype=x.dtype, shape=(None,) * (1 + len(x.row_shape))) for x in columns]
         replacements: dict[Variable, Variable] = {

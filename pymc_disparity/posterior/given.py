@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -47,6 +48,11 @@ def model_on(
     for term in terms:
         refuse_options(term)
         if term.name in data and (own := source_of(term.data)) in settable:
+            if own in data and not _same_numbers(data[own], data[term.name]):
+                raise ValueError(
+                    f"data has both {term.name!r} and {own!r}, which are the same response, and "
+                    "they differ; pass one of them"
+                )
             inputs[own] = data[term.name]
     for name, given in inputs.items():
         values = as_input(name, given, settable[name].get_value(borrow=True))
@@ -116,6 +122,10 @@ def refuse_options(term: Term) -> None:
                 f"{term.name!r} was declared with {option}, which are those of its own rows, so "
                 "it cannot take data=; declare the model on the rows that it is to fit"
             )
+
+
+def _same_numbers(first: object, second: object) -> bool:
+    return np.array_equal(as_numbers(first, "data"), as_numbers(second, "data"), equal_nan=True)
 
 
 def _resize(model: pm.Model, name: str, dims: Sequence[str | None], shape: Sequence[int]) -> None:

@@ -254,8 +254,9 @@ def test_rival_choosing_with_a_prior():
         return model_of(lambda: pm.Normal.dist(pm.Normal("b", mean, sd) * sites, 1), y)
 
     assert "choose with a prior" in fitted(given(15, 50)).warnings["rival"].message
-    assert "rival" not in fitted(given(0, 3)).warnings
-    assert fitted(given(0, 3)).covers(b=0)
+    fit = fitted(given(0, 3))
+    # Half of that coefficient's rows are still discarded, which is true and worth saying.
+    assert (list(fit.warnings), fit.covers(b=0)) == (["level"], True)
 
 
 def test_quadrature_using_the_grid(scatter):
@@ -296,7 +297,9 @@ def test_unreached_declaring_the_terms_again_with_their_options():
         "ned",
         3,
     )
-    assert judged(posterior, robust).warnings == {}
+    fit = fitted(robust)
+    levels = [*(NOISE[level == ROWS % 7].mean() for level in range(7)), 0]
+    assert (fit.warnings, fit.covers(z=levels)) == ({}, True)
     logp = robust.compile_logp(mode="FAST_COMPILE")
     assert logp({"z": 9 * np.eye(8)[7]}) - logp({"z": np.zeros(8)}) == pytest.approx(-(9**2) / 2)
 
@@ -307,7 +310,9 @@ def test_offsets_swapping_them_with_robustify():
     def offsets(declare):
         with pm.Model() as model:
             effects = declare() @ (pm.HalfNormal("tau") * factor).T
-            pm.Normal("y", effects, 0.3, observed=values @ factor.T)
+            pm.Normal(
+                "y", effects, 0.3, observed=values @ factor.T + 0.3 * NOISE[40:80].reshape(20, 2)
+            )
         return model
 
     draws = {
@@ -317,7 +322,9 @@ def test_offsets_swapping_them_with_robustify():
     direct = offsets(lambda: disp.NED("z", pm.Normal.dist(), shape=(20, 2)))
     assert "disp.robustify" in judged(xr.Dataset(draws), direct).warnings["offsets"].message
     swapped = disp.robustify(offsets(lambda: pm.Normal("z", shape=(20, 2))), "z")
-    assert judged(xr.Dataset(draws), swapped).warnings == {}
+    fit = fitted(swapped)
+    # Forty values give a scale to 1/√80 of itself.
+    assert (fit.warnings, fit.posterior["tau"].mean()) == ({}, pytest.approx(1, abs=3 / 80**0.5))
     assert disp.outlier_weights(xr.Dataset(draws), swapped)["z"].shape == (20,)
 
 
@@ -382,7 +389,8 @@ def test_divergences_centring_the_effects():
     assert (findings, posterior["tau"].mean()) == ("none", pytest.approx(y[:18].std(), abs=0.25))
 
 
-def test_unbounded_reporting_the_median():
+@pytest.mark.slow
+def test_unbounded_leaving_the_effects_their_ordinary_density():
     counts = np.array([0, 9, 7, 8, 11, 6, 8, 10])
     with pm.Model() as model:
         z = disp.NED("z", pm.Normal.dist(2, 0.3), shape=8)
@@ -391,10 +399,26 @@ def test_unbounded_reporting_the_median():
     z[..., 0] = -abs(RNG.standard_cauchy(200))
     finding = judged(xr.Dataset({"z": (("chain", "draw", "k"), z)}), model).warnings["unbounded"]
     assert "leave 'z' its ordinary density" in finding.message
-    ordinary = disp.unrobustify(model)
-    logp = ordinary.compile_logp(mode="FAST_COMPILE")
-    assert terms_of(ordinary) == []
-    assert logp({"z": np.r_[-3, np.full(7, 2.0)]}) < logp({"z": np.full(8, 2.0)}) - 100
+    fit = disp.fit(disp.robustify(disp.unrobustify(model), "y", "kl"), random_seed=1)
+    grid = np.linspace(0, 4, 401)
+    mean = np.average(grid, weights=stats.norm.pdf(grid, 2, 0.3) * np.exp(-np.exp(grid)))
+    assert fit.posterior.attrs["disparity_findings"] == "none"
+    assert float(fit.posterior["z"][..., 0].mean()) == pytest.approx(mean, abs=0.05)
+
+
+@pytest.mark.slow
+def test_approximation_sampling_instead():
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau", 2) * pm.Normal("z", shape=4)
+        disp.NED("y", pm.Normal.dist(effects[ROWS[:40] % 4], 1), observed=NOISE[:40])
+    message = disp.fit(model, random_seed=1).posterior.attrs["disparity_findings"]
+    assert re.match("approximation: .*Use disp.sample", message)
+    # The groups' means are normal, with a variance of τ² + 1/10.
+    grid, means = np.linspace(0, 6, 601), NOISE[:40].reshape(10, 4).mean(axis=0)
+    likelihood = stats.norm.pdf(means[:, None], 0, np.sqrt(grid**2 + 0.1)).prod(axis=0)
+    tau = np.average(grid, weights=likelihood * stats.norm.pdf(grid, 0, 2))
+    posterior, findings = sampled(model, 1000, target_accept=0.95)
+    assert (findings, posterior["tau"].mean()) == ("none", pytest.approx(tau, abs=0.1))
 
 
 @pytest.mark.usefixtures("interpreted")

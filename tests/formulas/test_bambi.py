@@ -82,8 +82,24 @@ def test_bambis_other_tools_work(fitted):
     assert "Disparity terms (ned): y" in repr(model)
     with pytest.warns(disp.DisparityWarning, match="disp.loo"):
         model.compute_log_likelihood(idata, inplace=False)
-    with pytest.raises(ValueError, match="cannot be checked"):
-        model.fit(inference_method="vi")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"inference_method": "laplace"},
+        pytest.param(
+            {"inference_method": "vi", "method": "fullrank_advi", "n": 400}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_approximations_are_those_of_the_good_rows(options):
+    model = disp.robustify_bambi(bmb.Model("y ~ x", DIRTY))
+    idata, good = model.fit(random_seed=1, progressbar=False, **options), CLEAN.drop(BAD)
+    means, sds = predicted(model, idata)
+    assert (abs(means - np.polyval(np.polyfit(good.x, good.y, 1), NEW.x)) < 0.3 * sds).all()
+    assert np.flatnonzero(idata.constant_data["y_set_aside"]).tolist() == BAD
+    assert disp.summary(idata, model).warnings == []
 
 
 def test_the_diagnostics_take_the_bambi_model(fitted):
