@@ -27,9 +27,14 @@ from pymc_disparity.posterior.draws import posterior_of
 METHODS = ("laplace", "advi", "fullrank_advi", "pathfinder")
 MOST_SHIFT, MOST_SD_ERROR = 0.2, 0.1
 NUTS = {"draws": 4000, "tune": 500, "chains": 2, "cores": 1, "quiet": True, "check": False}
-SOURCES = """AER/CPS1985 carData/Prestige MASS/Cars93 datasets/warpbreaks datasets/quakes
-datasets/airquality lme4/sleepstudy carData/Salaries ISLR/Auto datasets/cars
-palmerpenguins/penguins datasets/InsectSprays datasets/ChickWeight nlme/Orthodont""".split()  # noqa: SIM905
+# The thresholds of the warning were fixed on the other cases, before these were fitted.
+HELD_OUT = ["AER/HousePrices", "MASS/quine", "MASS/Boston", "pscl/bioChemists"]
+SOURCES = [
+    *("AER/CPS1985", "carData/Prestige", "MASS/Cars93", "datasets/warpbreaks", "datasets/quakes"),
+    *("datasets/airquality", "carData/Salaries", "ISLR/Auto", "datasets/cars"),
+    *("palmerpenguins/penguins", "datasets/InsectSprays"),
+    *("lme4/sleepstudy", "datasets/ChickWeight", "nlme/Orthodont", *HELD_OUT),
+]
 
 
 def with_errors(table: Table) -> pm.Model:

@@ -7,11 +7,13 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_disparity._graph import LOG_ZERO, Operand
 from pymc_disparity.families.law import Law
 from pymc_disparity.families.outliers import OutlierDensity
+from pymc_disparity.families.structure import rebuilt
 from pymc_disparity.families.support import Scale
 from pymc_disparity.families.tails import Tail, counts, truncated
 from pymc_disparity.families.tails.generic import from_logcdf
 from pymc_disparity.families.tails.numerical import from_density
 from pymc_disparity.families.tails.quantiles import quantile_residuals
+from pymc_disparity.families.tails.tabulated import from_table
 from pymc_disparity.scoring.compression import OUTSIDE
 from pymc_disparity.scoring.outliers import FamilyDensity
 
@@ -64,12 +66,29 @@ def tail_of(law: Law, scale: Scale, values: TensorVariable) -> Tail:
     if family.nominal:
         probabilities = node.op.dist_params(node)[0]
         return counts.nominal(values, law.select_arrays(probabilities, 1))
+    if (shifted := _shifted_tail(law, values)) is not None:
+        return shifted
     if law.integration is not None:
         return from_density(
             values, lambda x: law.logp(x, values[:, None]), law.integration, law.discrete
         )
     return from_logcdf(
         values, law.pointwise, lambda x: law.raw_logcdf(x[:, None])[:, 0], law.discrete
+    )
+
+
+def _shifted_tail(law: Law, values: TensorVariable) -> Tail | None:
+    """Return the tails from one table of the density, if the rows share all but their location."""
+    rule, parameters = law.integration, law.parameters
+    if rule is None or rule.location is None or parameters is None:
+        return None
+    location, parameters[rule.location] = parameters[rule.location], pt.zeros((), "float64")
+    if any(parameter.ndim for parameter in parameters):
+        return None
+    centred = Law(rebuilt(law.dist, parameters), ())
+    log_density = pt.maximum(law.pointwise(values), LOG_ZERO)
+    return from_table(
+        values - location, log_density, lambda x: centred.logp(x[None], 0.0)[0], rule.spread
     )
 
 

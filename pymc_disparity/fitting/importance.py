@@ -20,11 +20,12 @@ _FIRST_BATCH, _FIRST_CELLS, _MOST_CELLS = (32, 200), 20_000_000, 4_000_000_000
 # With weights this efficient, no mean is off by over 0.1 sd, by the Cauchy–Schwarz inequality.
 _EVEN = 0.99
 # Weights with a heavier tail, or a lower efficiency, do not correct an approximation reliably.
-_LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.3
-# Where the whole pool cannot be weighed nothing is corrected, so the weights must be nearly even.
-_LEAST_UNCORRECTED = 0.9
-# No pool would mend an approximation whose log weights have this standard deviation.
-_HOPELESS_SPREAD = 3.0
+_LARGEST_K, _LEAST_EFFICIENCY = 0.7, 0.5
+# Weights this efficient pass whatever their k, which is blind to their size, and even if there are
+# too many rows to weigh the whole pool.
+_NEARLY_EVEN = 0.9
+# No pool would mend an approximation whose first batch is less efficient than this.
+_HOPELESS = 0.2
 
 
 class Pool(NamedTuple):
@@ -65,19 +66,15 @@ def tested(
     size = len(pool.vectors)
     count = int(np.clip(_FIRST_CELLS // rows, *_FIRST_BATCH))
     log_ratios = heights(pool.vectors[:count]) - pool.log_densities[:count]
-    if _efficiency(log_ratios) >= _EVEN:
-        record = Approximation(method, count, _efficiency(log_ratios), None, reweighted=False)
-        return Tested(pool.vectors[:draws], record)
-
-    possible = log_ratios[np.isfinite(log_ratios)]
-    is_hopeless = possible.size < count / 2 or possible.std() > _HOPELESS_SPREAD
-    if is_hopeless or _LEAST_POOL * rows > _MOST_CELLS:
-        record = Approximation(method, count, _efficiency(log_ratios), None, reweighted=False)
-        is_good = record.efficiency >= _LEAST_UNCORRECTED
+    efficiency = _efficiency(log_ratios)
+    if not _HOPELESS <= efficiency < _EVEN or _LEAST_POOL * rows > _MOST_CELLS:
+        record = Approximation(method, count, efficiency, None, reweighted=False)
+        is_good = efficiency >= _NEARLY_EVEN
     else:
         others = heights(pool.vectors[count:]) - pool.log_densities[count:]
         log_ratios, k = smoothed(np.concatenate([log_ratios, others]))
-        efficiency, has_tail = _efficiency(log_ratios), not harmless(log_ratios)
+        efficiency = _efficiency(log_ratios)
+        has_tail = efficiency < _NEARLY_EVEN and not harmless(log_ratios)
         is_good = efficiency >= _LEAST_EFFICIENCY and not (has_tail and k > _LARGEST_K)
         record = Approximation(method, size, efficiency, k if has_tail else None, is_good)
     if record.reweighted:

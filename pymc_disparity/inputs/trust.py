@@ -12,7 +12,7 @@ from pytensor.gradient import NullTypeGradError
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law
-from pymc_disparity.families.structure import cut
+from pymc_disparity.families.structure import cut, rebuilt
 from pymc_disparity.families.support import Scale, scale_of
 from pymc_disparity.families.tails.numerical import Integration
 from pymc_disparity.inputs.probe import at_random_points
@@ -25,6 +25,8 @@ _POINTS = np.sinh(np.linspace(-7.1, 7.3, 61))
 _STEP, _TOLERANCE = 1e-5, 0.01
 # A smaller step of the distribution function is lost in its rounding.
 _LEAST_MASS = 1e-10
+# Deviations from a location, at any scale, and the nats below its peak at which a density may end.
+_AROUND, _NEGLIGIBLE = 1e-5 * np.sinh(np.linspace(-25, 25, 1001)), 15.0
 _BEYOND = np.array([1e-6, 1e-2, 0.5, 3.0, 100.0])
 
 
@@ -42,11 +44,12 @@ def integration_for(model: pm.Model, law: Law, values: Array | None) -> Integrat
         return None
     if scale.name == "identity" and not law.discrete:
         scale = _probed_support(model, first)
+    location = _probed_location(model, first) if scale == Scale() and not law.discrete else None
     sample = np.empty(0) if values is None else scale.place(values)
     sample = sample[np.isfinite(sample)]
     if not sample.size:
-        return Integration(scale, centre=0.0, spread=1.0)
-    return Integration(scale, centre=middle(sample), spread=robust_spread(sample) or 1.0)
+        return Integration(scale, 0.0, 1.0, location)
+    return Integration(scale, middle(sample), robust_spread(sample) or 1.0, location)
 
 
 def _logcdf_matches_density(model: pm.Model, law: Law, scale: Scale, values: Array | None) -> bool:
@@ -84,6 +87,32 @@ def _logcdf_has_gradient(law: Law) -> bool:
     except (NullTypeGradError, NotImplementedError):
         return False
     return True
+
+
+def _probed_location(model: pm.Model, law: Law) -> int | None:
+    """Return the position of the one parameter that varies by row, if it only shifts the density.
+
+    The density must have no edge, which a table would not resolve.
+    """
+    parameters = law.parameters or []
+    varying = [index for index, parameter in enumerate(parameters) if parameter.ndim]
+    if len(varying) != 1:
+        return None
+
+    def heights_at(location: float, deviations: Array) -> TensorVariable:
+        parameters[varying[0]] = pt.as_tensor(np.float64(location))
+        points = pt.as_tensor(location + deviations[None])
+        return Law(rebuilt(law.dist, parameters), ()).raw_logp(points)[0]
+
+    graphs = [heights_at(0.0, _AROUND), *(heights_at(x, _AROUND[::20]) for x in (0.7, -2.3))]
+    for heights, *shifted in at_random_points(model, graphs, _PROBES):
+        in_bulk, possible = heights > heights.max() - _NEGLIGIBLE, np.isfinite(heights)
+        has_edge = (in_bulk[1:] & ~possible[:-1]).any() or (in_bulk[:-1] & ~possible[1:]).any()
+        compared = in_bulk[::20]
+        is_shift = np.allclose(np.array(shifted)[:, compared], heights[::20][compared], atol=1e-4)
+        if has_edge or not (compared.any() and is_shift):
+            return None
+    return varying[0]
 
 
 def _probed_support(model: pm.Model, law: Law) -> Scale:

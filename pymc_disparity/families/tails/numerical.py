@@ -24,11 +24,15 @@ _OFFSETS: Array = np.concatenate([np.arange(1.0, 12), np.round(12 * 1.25 ** np.a
 
 
 class Integration(NamedTuple):
-    """The support, and a centre and a spread of the values on its working scale."""
+    """The support, and a centre and a spread of the values on its working scale.
+
+    ``location`` is the position of a parameter that merely shifts the density, if there is one.
+    """
 
     scale: Scale
     centre: float
     spread: float
+    location: int | None = None
 
 
 class _Nodes(NamedTuple):
