@@ -9,7 +9,9 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pymc as pm
-from distributed import Client
+from distributed import Client, default_client
 
 import pymc_disparity as disp
 from benchmarks.speed.out_of_core import PeakMemory
@@ -46,33 +48,47 @@ def declared() -> pm.Model:
     return model
 
 
-def fitted(data: Any, client: Client, before_pass: Callable[[int], None] = lambda number: None):
-    """Return the result, its draws as columns, and the number of passes."""
-    passes = 0
+@dataclass
+class Passes:
+    """A scheduler that counts its calls to the cluster, and may kill a worker during one."""
 
-    def counting(graph: Any, keys: Any, **options: Any) -> Any:
-        nonlocal passes
-        passes += 1
-        before_pass(passes)
+    fatal: int | None = None
+    count: int = 0
+
+    def __call__(self, graph: Any, keys: Any, **options: Any) -> Any:
+        client, self.count = default_client(), self.count + 1
+        if self.count == self.fatal:
+            pid = min(client.run(os.getpid).values())
+            threading.Timer(0.2, os.kill, [pid, signal.SIGKILL]).start()
         return client.get(graph, keys, **options)
 
-    with dask.config.set(scheduler=counting):
+
+def fitted(data: Any, fatal: int | None = None) -> tuple[Any, np.ndarray, int]:
+    """Return the result, its draws as columns, and the number of passes."""
+    with dask.config.set(scheduler=(passes := Passes(fatal))):
         idata = disp.fit(declared(), data=data, draws=20_000, random_seed=1, progressbar=False)
     names = ("intercept", "slopes", "sigma")
-    return idata, np.dstack([idata.posterior[name] for name in names])[0], passes
+    return idata, np.dstack([idata.posterior[name] for name in names])[0], passes.count
+
+
+def written(folder: Path, name: str, table: pd.DataFrame, ends: Sequence[int]) -> dd.DataFrame:
+    """Return a table as Parquet files that end at these rows."""
+    paths = [folder / f"{name}-{part}.parquet" for part in range(len(ends))]
+    for path, (start, stop) in zip(paths, pairwise([0, *ends]), strict=True):
+        table[start:stop].to_parquet(path)
+    return dd.read_parquet(paths)
 
 
 def large(folder: Path, rows: int) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"part-{part:04}.parquet" for part in range(rows // FILE_ROWS)]
     for part, path in enumerate(paths):
         if not path.exists():
             rows_of(part).to_parquet(path, compression=None, use_dictionary=False)
     peak = PeakMemory()
     peak.start()
-    with Client(**CLUSTER, dashboard_address=None) as client:
+    with Client(**CLUSTER, dashboard_address=None):
         start = time.perf_counter()
-        idata, draws, passes = fitted(dd.read_parquet(paths), client)
+        idata, draws, passes = fitted(dd.read_parquet(paths))
         seconds = time.perf_counter() - start
     size = sum(path.stat().st_size for path in paths)
     print(f"{size / 1e9:.1f} GB, {passes} passes, {seconds:.0f} s, peak {peak.bytes / 1e9:.2f} GB")
@@ -81,24 +97,18 @@ def large(folder: Path, rows: int) -> None:
     print(disp.summary(idata))
 
 
-def agreement() -> None:
+def agreement(folder: Path) -> None:
     table = pd.concat([rows_of(0), rows_of(1)], ignore_index=True)
-    even = dd.from_pandas(table, npartitions=8)
-    by_response = table.sort_values("y", ignore_index=True)
-    ends = [0, 0, 7, 300_000, 300_000, 950_000, len(table)]
-    uneven = dd.from_map(lambda a, b: by_response[a:b], ends[:-1], ends[1:])
-    with Client(**CLUSTER, dashboard_address=None) as client:
-
-        def kill_a_worker(number: int) -> None:
-            if number == 8:
-                address, pid = min(client.run(os.getpid).items())
-                threading.Timer(0.2, os.kill, [pid, signal.SIGKILL]).start()
-                print(f"killing {address}")
-
-        reference, results = fitted(table, client)[1], {}
-        results["even"] = fitted(even, client)
-        results["sorted by y, uneven, some empty"] = fitted(uneven, client)
-        results["even, a worker killed"] = fitted(even, client, kill_a_worker)
+    even = written(folder, "even", table, range(125_000, 1_000_001, 125_000))
+    ends = [0, 7, 300_000, 300_000, 950_000, len(table)]
+    uneven = written(folder, "uneven", table.sort_values("y", ignore_index=True), ends)
+    reference = fitted(table)[1]
+    with Client(**CLUSTER, dashboard_address=None):
+        results = {
+            "even": fitted(even),
+            "sorted by y, uneven, some empty": fitted(uneven),
+            "even, a worker killed": fitted(even, fatal=8),
+        }
     for name, (_, draws, passes) in results.items():
         gap = abs(draws.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0)
         ratio = abs(draws.std(axis=0) / reference.std(axis=0) - 1)
@@ -109,14 +119,13 @@ def agreement() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="where the files are, or are to go")
+    parser.add_argument("folder", type=Path, help="where the files are, or are to go")
     parser.add_argument("--rows", type=float, default=1e8)
     parser.add_argument("--agreement", action="store_true")
     options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
     if options.agreement:
-        agreement()
-    elif options.folder is None:
-        parser.error("name a folder, or pass --agreement")
+        agreement(options.folder)
     else:
         large(options.folder, int(options.rows))
 

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_disparity._graph import Array
 from pymc_disparity.families.law import Law

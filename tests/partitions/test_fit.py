@@ -1,5 +1,6 @@
 """A fit to rows on Dask is the fit to the same rows in memory, and is used in the same way."""
 
+import itertools
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -12,6 +13,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from distributed import Client
 from partitions.regressions import Passes, chunked, declare
 
 import pymc_disparity as disp
@@ -92,6 +94,25 @@ def test_arrays_in_other_partitions_give_the_same(model, rows, in_memory, schedu
     assert_same_posterior(idata, in_memory)
     np.testing.assert_array_equal(table.index, np.arange(len(complete)))
     np.testing.assert_array_equal(table["set_aside"], complete.index % 10 == 3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*dropped 80", "ignore::ResourceWarning")
+def test_losing_a_worker_changes_nothing(model, frame, on_dask):
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
+    with Client(**cluster, dashboard_address=None) as client:
+        calls = itertools.count(1)
+
+        def losing_one(graph, keys, **options):
+            futures = client.get(graph, keys, sync=False, **options)
+            if next(calls) == 8:
+                client.sync(client.cluster.workers[0].close)
+            return client.gather(futures)
+
+        with dask.config.set(scheduler=losing_one):
+            idata = disp.fit(model, data=frame, subsample=1000, **OPTIONS)
+        assert len(client.nthreads()) == 1
+    assert idata.posterior.equals(on_dask.posterior)
 
 
 def pool_for(scheduler):
