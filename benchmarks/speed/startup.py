@@ -19,12 +19,14 @@ import pymc as pm
 import pytensor
 
 import pymc_disparity as disp
-from benchmarks.speed.models import CASES, NED, STUDENT
+from benchmarks.speed.models import CASES, NED, ORDINARY
 
 SIZE = 1000
-WARM_REPEATS = 2
 SAMPLERS = {"pm.sample": pm.sample, "disp.sample": disp.sample}
-CALLS = ((STUDENT, "pm.sample"), (NED, "pm.sample"), (NED, "disp.sample"))
+CALLS = ((ORDINARY, "pm.sample"), (NED, "disp.sample"))
+# What is emptied before each timing: all, the compiled models but not the routines, and nothing.
+MODELS = ("numba/*", "compiledir*/tmp*")
+STATES = {"cold": (*MODELS, "routines/*/*"), "new model": MODELS, "warm": ()}
 
 
 def _first_draws(name: str, method: str, sampler: str) -> float:
@@ -49,20 +51,21 @@ def _in_a_fork(*arguments: str) -> float:
         return pool.apply(_first_draws, arguments)
 
 
-def _empty(cache: Path) -> None:
-    for path in [*cache.glob("numba/*"), *cache.glob("compiledir*/tmp*")]:
+def _empty(cache: Path, *patterns: str) -> None:
+    for path in [path for pattern in patterns for path in cache.glob(pattern)]:
         shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def _rows(cache: Path) -> Iterator[dict[str, Any]]:
     if Path(pytensor.config.base_compiledir).resolve() != cache.resolve():
         raise RuntimeError("PyTensor is not using the temporary cache")
-    for name in ("iid", "regression"):
+    for name in ("regression", "poisson"):
         for method, sampler in CALLS:
-            _empty(cache)
-            cold, *warm = (_in_a_fork(name, method, sampler) for _ in range(1 + WARM_REPEATS))
             row = {"case": name, "n": SIZE, "method": method, "call": sampler}
-            yield row | {"cold": cold, "warm": min(warm)}
+            for state, emptied in STATES.items():
+                _empty(cache, *emptied)
+                row[state] = _in_a_fork(name, method, sampler)
+            yield row
 
 
 def measure() -> list[dict[str, Any]]:
@@ -71,7 +74,7 @@ def measure() -> list[dict[str, Any]]:
         flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={directory}".lstrip(",")
         child = subprocess.run(
             [sys.executable, "-c", f"import {__name__} as startup; startup._report({directory!r})"],
-            env=os.environ | {"PYTENSOR_FLAGS": flags},
+            env=os.environ | {"PYTENSOR_FLAGS": flags, "NUMBA_CACHE_DIR": f"{directory}/routines"},
             cwd=Path(__file__).parents[2],
             stdout=subprocess.PIPE,
             check=True,
