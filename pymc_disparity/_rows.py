@@ -4,6 +4,8 @@ From NumPy 2.3 on, ``np.unique`` and the set routines hash integers, which for p
 times as long as sorting them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -33,6 +35,11 @@ def enough_of(values: NDArray) -> NDArray:
     """Return the rows of an array or, if they are very many, a fixed random sample of them."""
     if len(values) <= _ENOUGH:
         return values
+    return values.take(_sample_of(len(values)), axis=0)
+
+
+@lru_cache(maxsize=4)
+def _sample_of(count: int) -> NDArray:
     # One from each stretch of rows. A fixed stride could beat against a periodic design.
     places = np.arange(_ENOUGH) + np.random.default_rng(0).random(_ENOUGH)
-    return values[distinct((places * (len(values) / _ENOUGH)).astype(np.int64))]
+    return distinct((places * (count / _ENOUGH)).astype(np.int64))

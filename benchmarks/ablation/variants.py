@@ -78,7 +78,7 @@ STAGES = {
     "mending levels": Variant("search-levels", {"modes.search:_MENDINGS": _becomes(0)}),
     "early end": Variant("search-levels", {"modes.search:_FEWEST_ROWS": _becomes(np.inf)}),
     "narrow fit": Variant("search-shapes", {"terms.narrow:_FEWEST": _becomes(np.inf)}),
-    "rule for scattered errors": Variant("Normal", {"terms.gross:_are_scattered": _returns(False)}),
+    "rule for scattered errors": Variant("Normal", {"terms.gross:gross_limit": _returns(6.0)}),
     "doubt between modes": Variant("small search-clean", {f"{_SEARCH}.rivals": _returns([])}),
 }
 # Each constant, as "module:NAME" or "module:NAME.field", and the groups that it is tried on.
@@ -107,7 +107,7 @@ CONSTANTS = {
     "forms.binary:WIDTH": "labels",
     "forms.binary:_STRETCH": "labels",
     "terms.gross:GROSS": "Normal",
-    "terms.gross:_BANDS": "Normal",
+    "terms.gross:BANDS": "Normal",
     "terms.gross:_EVEN": "Normal",
     "terms.gross:_MOST_GROSS": "Normal",
     "terms.gross:_CHANCE": "search-shapes",

@@ -7,7 +7,7 @@ which rows move with it.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -31,6 +31,9 @@ _DISCARDED_SHARE = 0.2
 _MOVES_WITH, _CONCENTRATION = 0.5, 0.8
 # The most numbers in one product of the design.
 _CHUNK_CELLS = 3_000_000
+
+# Rows by coordinates. It is sparse if most of its entries are zero, as under factors.
+Design: TypeAlias = Array | sparse.csr_array
 
 
 class Level(NamedTuple):
@@ -79,24 +82,22 @@ def levels_with_discards(
                 yield Level(members, direction, int(coordinates[np.argmax(abs(step) * own)]))
 
 
-def _gram(rows: sparse.csr_array) -> Array:
-    """Return rowsᵀ·rows. Where most entries are filled, the dense product is far quicker."""
-    if 2 * rows.nnz < np.prod(rows.shape):
-        return np.asarray((rows.T @ rows).toarray())
-    dense = rows.toarray()
-    return np.asarray(dense.T @ dense)
+def _gram(rows: Design) -> Array:
+    """Return rowsᵀ·rows."""
+    product = rows.T @ rows
+    return np.asarray(product.toarray() if sparse.issparse(product) else product)
 
 
-def _quadratic(rows: sparse.csr_array, matrix: Array) -> Array:
+def _quadratic(rows: Design, matrix: Array) -> Array:
     """Return a·matrix·a for each row a."""
     size = _CHUNK_CELLS // len(matrix)
     chunks = (rows[start : start + size] for start in range(0, rows.shape[0], size))
-    return np.concatenate([chunk.multiply(chunk @ matrix).sum(axis=1) for chunk in chunks])
+    return np.concatenate([(chunk * (chunk @ matrix)).sum(axis=1) for chunk in chunks])
 
 
 def _designs(
     parameters: Parameters, term: Term, vector: Array, spreads: Array
-) -> Iterator[tuple[Array, sparse.csr_array]]:
+) -> Iterator[tuple[Array, Design]]:
     """Yield coordinates, and how each row of one parameter of the law responds to them.
 
     Rows have unit length, which takes out the slope of any link.
@@ -108,7 +109,6 @@ def _designs(
         effects_last = np.argsort(np.isin(coordinates, parameters.effects), kind="stable")
         function = Evaluator(parameters.inputs, parameters.express([mark]))
         [centre], columns = function(*parameters.split(vector)), {}
-        squares = np.zeros(centre.size)
         for coordinate in coordinates[effects_last][:_MOST_COORDINATES]:
             moved = vector.copy()
             moved[coordinate] += _STEP * spreads[coordinate]
@@ -119,12 +119,20 @@ def _designs(
             if change.any() and not shared:
                 rows = np.flatnonzero(change)
                 columns[coordinate] = rows, change[rows]
-                squares += change**2
         if columns:
-            rows, entries = map(np.concatenate, zip(*columns.values(), strict=True))
-            ends = np.cumsum([0, *(own.size for own, _ in columns.values())])
-            lengths = np.sqrt(np.where(squares > 0, squares, 1.0))
-            design = sparse.csc_array(
-                (entries / lengths[rows], rows, ends), (centre.size, len(columns))
-            )
-            yield np.array(list(columns)), design.tocsr()
+            yield np.array(list(columns)), _unit_rows(list(columns.values()), centre.size)
+
+
+def _unit_rows(columns: list[tuple[Array, Array]], length: int) -> Design:
+    """Return the design with rows of unit length, given each column's filled rows and entries."""
+    ends, shape = np.cumsum([0, *(rows.size for rows, _ in columns)]), (length, len(columns))
+    if 2 * ends[-1] >= np.prod(shape):
+        dense = np.zeros(shape[::-1])
+        for column, (rows, entries) in zip(dense, columns, strict=True):
+            column[rows] = entries
+        lengths = np.sqrt(np.einsum("ij,ij->j", dense, dense))
+        return np.asarray((dense / np.where(lengths > 0, lengths, 1.0)).T)
+    rows, entries = map(np.concatenate, zip(*columns, strict=True))
+    lengths = np.sqrt(np.bincount(rows, entries**2))[rows]
+    entries = entries / np.where(lengths > 0, lengths, 1.0)
+    return sparse.csc_array((entries, rows, ends), shape).tocsr()

@@ -237,9 +237,10 @@ class ModeSearch:
         if not self.modes:
             return False
         for scores, _ in self.residuals(self.modes[0].optimum.vector):
-            bulk = np.sort(special.ndtr(scores[abs(scores) < _DISCARDED]))
+            bulk = scores[abs(scores) < _DISCARDED]
             if bulk.size < _BULK * scores.size:
                 return False
+            bulk = np.sort(special.ndtr(enough_of(bulk)))
             distance = abs(bulk - (np.arange(bulk.size) + 0.5) / bulk.size).max()
             if distance > max(_CLOSE, _CLOSE_BY_CHANCE / np.sqrt(bulk.size)):
                 return False

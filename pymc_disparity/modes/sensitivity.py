@@ -33,13 +33,14 @@ def sensitivities(parameters: Parameters, term: Term) -> Iterator[Array]:
         return
     function = Evaluator(parameters.inputs, parameters.express(marks))
     start = np.array(function(*parameters.split(parameters.start)), dtype=float)
+    units = np.where(start == 0, 1.0, abs(start))
     for coordinate in coordinates[:_MOST_COORDINATES]:
         step, axis = _FIRST_STEP, np.arange(parameters.start.size) == coordinate
         with np.errstate(all="ignore"):
             for _ in range(3):
                 changes = function(*parameters.split(parameters.start + step * axis)) - start
-                sizes = np.nan_to_num(abs(changes) / np.where(start == 0, 1.0, abs(start)), nan=1.0)
-                typical = np.median(enough_of(sizes[sizes > 0])) if sizes.any() else 0.0
+                sizes = np.nan_to_num(enough_of((abs(changes) / units)[changes != 0]), nan=1.0)
+                typical = np.median(sizes) if sizes.size else 0.0
                 if _CHANGES[0] <= typical <= _CHANGES[1]:
                     break
                 step *= _STEP_FACTOR if typical < _CHANGES[0] else 1 / _STEP_FACTOR
@@ -49,11 +50,17 @@ def sensitivities(parameters: Parameters, term: Term) -> Iterator[Array]:
 
 def _standardised(column: Array) -> Array:
     """Scale by the deviations that are not zero, which suits dummies and interactions too."""
-    if not (usable := column[np.isfinite(column) & (column != 0)]).size:
+    if not (usable := _some_sizes(column)).size:
         return np.zeros_like(column)
     deviations = column - np.nanquantile(enough_of(column), 0.5, method="lower")
-    deviations[abs(deviations) < _ROUNDING * np.median(abs(enough_of(usable)))] = 0
-    if not (others := deviations[np.isfinite(deviations) & (deviations != 0)]).size:
+    deviations[abs(deviations) < _ROUNDING * np.median(usable)] = 0
+    if not (others := _some_sizes(deviations)).size:
         return np.zeros_like(column)
-    scaled = deviations / np.quantile(abs(enough_of(others)), 0.5, method="lower")
-    return np.clip(np.nan_to_num(scaled, nan=_FARTHEST), -_FARTHEST, _FARTHEST)
+    # Unlike a clip, these take a NaN to the limit too.
+    scaled = np.fmin(deviations / np.quantile(others, 0.5, method="lower"), _FARTHEST)
+    return np.asarray(np.fmax(scaled, -_FARTHEST))
+
+
+def _some_sizes(column: Array) -> Array:
+    """Return the sizes of enough of the entries that are finite and not zero."""
+    return np.abs(enough_of(column[np.isfinite(column) & (column != 0)]))

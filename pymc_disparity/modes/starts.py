@@ -34,6 +34,8 @@ _SHARES = (0.5, 0.5, 0.35)
 _CONCENTRATIONS = 2
 # Those of a dozen subsets, which find the bulk of data that have few outliers.
 _FIRST_FITS = 26
+# Among so many rows no wide fit rivals one that explains them, and its long climb is spared.
+_MANY_ROWS = 200_000
 # Where the default start is impossible, so many are tried around it, with PyMC's own jitter.
 _JITTERS = 50
 # Fits to subsets only have to rank the rows.
@@ -80,6 +82,8 @@ class Starts:
         chosen: list[Array] = []
         if enough is not None:
             yield from islice(self._distinct(fits, ordinary, pools, chosen), 1)
+            if min(source.positions.size for source in self.sources) >= _MANY_ROWS and enough():
+                return
             yield ordinary
             if enough():
                 return

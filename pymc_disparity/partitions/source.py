@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 Partition: TypeAlias = "pd.DataFrame | Mapping[str, Array | pd.Series | pd.DataFrame]"
 _T = TypeVar("_T")
 
-# Rows are evaluated so many at a time, which keeps NumPy's temporaries in the processor's cache.
-_BLOCK = 50_000
+# Rows are evaluated so many at a time, which keeps each of NumPy's temporaries under 128 kB. On a
+# Dask worker a larger one is mapped afresh from the system, at five times the cost of the sums.
+_BLOCK = 16_000
 # So many results are combined in one task.
 _FAN_IN = 8
 

@@ -8,7 +8,6 @@ from pymc_disparity._graph import Array, Operand, Total, logsumexp, normal_log_d
 from pymc_disparity.disparities.standard import Disparity
 from pymc_disparity.scoring.compression import (
     KNEE,
-    OUTSIDE,
     compress,
     log_closeness,
     log_slope,
@@ -95,14 +94,13 @@ class Residuals:
     ) -> TensorVariable:
         """Return the score of all ``size`` residuals, of which these are some, without weights.
 
-        It is for fits that are near the data, where few residuals lie beyond the knee.
+        It is for fits that are near most of the data, where the guard is zero and few residuals
+        lie beyond the knee.
         """
         tails = pt.flatnonzero(abs(self.u) > KNEE)
         positions = pt.set_subtensor(self.u[tails], compress(self.u[tails])) / self.step
         fit = self._fit(total(self._binned(positions, TAPS)), self.size, disparity, settings)
-        closeness = 1 / (1 + (pt.clip(self.u, -OUTSIDE, OUTSIDE) / KNEE) ** 2)
-        guard = residual_guard(pt.log(total(closeness.sum())), self.size)
-        return fit + total(log_slope(self.u[tails]).sum()) + guard
+        return fit + total(log_slope(self.u[tails]).sum())
 
     def _fit(
         self,
