@@ -119,7 +119,7 @@ def outliers(
         return _of_partitions(fit, term, data, coords)
     if data is None and coords is None:
         if not term.latent:
-            require_all_rows(idata, "outliers, without data=,")
+            require_all_rows(idata, "A table or a plot of the fitted rows")
         [weights] = weights_at_draws(fit.idata, fit.model, [term], progressbar).values()
         table = _of_fitted(fit, term, weights.values.ravel(), progressbar)
     else:
@@ -161,15 +161,22 @@ def _of_partitions(fit: Fit, term: Term, data: Data, coords: Coords) -> "dd.Data
     graph, posterior = RowGraph.of(fit.model, list(given)), posterior_of(fit.idata)
     if graph.term.name != term.name:
         raise ValueError(f"these data are for {graph.term.name!r}, and not for {term.name!r}")
+    draws, variables = Draws.of(fit.idata, fit.model, progressbar=False), fit.model.free_RVs
+    centres = [_central(x) for x in draws.stack(variables)]
+    centre = {str(rv.name): own for rv, own in zip(variables, centres, strict=True)}
+    # A fit in memory has no rule for other rows than its own.
+    rule = Rule(centre, bulk=1, limit=np.inf)
     if RULE in posterior.attrs:
         rule = Rule.from_text(posterior.attrs[RULE])
-    else:
-        draws = Draws.of(fit.idata, fit.model, progressbar=False)
-        names = [str(rv.name) for rv in fit.model.free_RVs]
-        centre = [np.median(x, axis=(0, 1)) for x in draws.stack(fit.model.free_RVs)]
-        rule = Rule(dict(zip(names, centre, strict=True)), bulk=1, limit=np.inf)
     rows = given if isinstance(data, Mapping) else data
-    return lazy_table(rows, graph, fit.estimate(term.name), rule)
+    return lazy_table(rows, graph, fit.estimate(term.name), centre, rule)
+
+
+def _central(draws: Array) -> Array:
+    """Return the mean, which keeps a constraint such as a sum; or a discrete variable's median."""
+    if draws.dtype.kind == "f":
+        return np.asarray(draws.mean(axis=(0, 1)))
+    return np.asarray(np.quantile(draws, 0.5, axis=(0, 1), method="lower"))
 
 
 def _of_new(fit: Fit, term: Term, data: Data, coords: Coords, progressbar: bool) -> pd.DataFrame:

@@ -69,13 +69,15 @@ def _empty(length: int) -> dict[str, Array]:
     return floats | {"set_aside": np.zeros(length, dtype=bool)}
 
 
-def lazy_table(data: Any, graph: RowGraph, estimate: Estimate, rule: Rule) -> dd.DataFrame:
-    """Return the table of these rows, scored at the rule's point."""
+def lazy_table(
+    data: Any, graph: RowGraph, estimate: Estimate, centre: Mapping[str, Array], rule: Rule
+) -> dd.DataFrame:
+    """Return the table of these rows, scored at these values of the free variables."""
     import dask.dataframe as dd
     from dask import delayed
 
     graph.require_separate_rows()
-    source, (law, values) = Source.of(data, graph.columns), graph.at(rule.point).units
+    source, (law, values) = Source.of(data, graph.columns), graph.at(centre).units
     # Each worker would otherwise estimate these again.
     for shaped in (True, False):
         estimate.density(shaped)
