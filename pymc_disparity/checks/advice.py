@@ -9,13 +9,12 @@ from pymc_disparity.checks.findings import STARTED
 from pymc_disparity.checks.fit import Fit, TermFit
 from pymc_disparity.checks.names import MOST_NAMED
 from pymc_disparity.inputs.options import Options
-from pymc_disparity.posterior.given import ALL_ROWS
 from pymc_disparity.terms.term import terms_of
 
 
 def leaving_out(fit: TermFit, rows: Array) -> str:
     """Return the argument that leaves these rows out of the term."""
-    if ALL_ROWS in fit.draws.posterior.attrs:
+    if fit.rows_on_dask:
         return "a filter on the Dask data that drops all such rows"
     shape = fit.term.shape(fit.model)
     positions = f"np.arange({math.prod(shape)})"

@@ -16,7 +16,7 @@ from pymc_disparity.diagnostics.weights import weights_of
 from pymc_disparity.modes.parameters import Parameters
 from pymc_disparity.modes.search import ModeSearch
 from pymc_disparity.posterior.draws import Draws
-from pymc_disparity.posterior.given import ALL_ROWS
+from pymc_disparity.posterior.given import rows_on_dask
 from pymc_disparity.posterior.labels import layout_of_term
 from pymc_disparity.posterior.lookup import one_term
 from pymc_disparity.terms.gross import gross_rows, residuals_of
@@ -125,11 +125,15 @@ class TermFit(Fit):
         """Each value's flat position in the user's data."""
         return self.term.rows(self.model)
 
+    @cached_property
+    def rows_on_dask(self) -> int | None:
+        """How many rows were fitted, if they were on Dask."""
+        return rows_on_dask(self.draws.posterior.attrs, self.model, self.term)
+
     @property
     def share_stored(self) -> float:
         """The share of the fitted values that the model holds, which is less than 1 on Dask."""
-        fitted = 0 if self.term.latent else self.draws.posterior.attrs.get(ALL_ROWS, 0)
-        return self.term.description.shape[0] / float(fitted) if fitted else 1.0
+        return self.term.description.shape[0] / self.rows_on_dask if self.rows_on_dask else 1.0
 
     @cached_property
     def sampled_term(self) -> Term:

@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -77,7 +78,24 @@ def model_on(
         _resize(source, term.name, dims or (), shape)
         _require_as_many_rows(source, term, response, list(inputs))
         swaps[term.variable] = partial(_declared_again, term, response, dims)
+    _unlabel_leftovers(source)
     return ModelCopy(source, swaps).run()
+
+
+def _unlabel_leftovers(model: pm.Model) -> None:
+    """Take the dims off any data that have kept their old rows, and off what they make."""
+    dims_of = model.named_vars_to_dims
+    leftovers = {
+        x
+        for name, x in settable_in(model).items()
+        for dim, length in zip(dims_of.get(name, ()), x.get_value(borrow=True).shape, strict=False)
+        if dim is not None
+        and model.coords.get(dim) is not None
+        and len(model.coords[dim]) != length
+    }
+    for variable in [*leftovers, *model.deterministics]:
+        if not leftovers.isdisjoint(ancestors([variable])):
+            dims_of.pop(variable.name, None)
 
 
 def terms_given(model: pm.Model, names: Collection[str]) -> list[Term]:
@@ -200,6 +218,14 @@ def model_as_fitted(idata: Result, model: pm.Model) -> pm.Model:
     with recording(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DisparityWarning)
         return model_on(model, {name: stored[name].values for name in names}, labels)
+
+
+def rows_on_dask(attrs: Mapping[Any, Any], model: pm.Model, term: Term) -> int | None:
+    """Return how many rows a term was fitted to, if the model holds only a subsample of them."""
+    if ALL_ROWS not in attrs:
+        return None
+    names = [own.name for own in terms_given(model, json.loads(attrs[GIVEN]))]
+    return int(attrs[ALL_ROWS]) if term.name in names else None
 
 
 def require_all_rows(idata: Result, function: str) -> None:

@@ -115,6 +115,29 @@ def test_losing_a_worker_changes_nothing(model, frame, on_dask):
     assert idata.posterior.equals(on_dask.posterior)
 
 
+@pytest.mark.slow
+def test_a_robust_copy_with_a_design_matrix_random_effects_and_a_rare_group():
+    rng, effects = np.random.default_rng(0), np.linspace(-2, 2, 10)
+    rows = pd.DataFrame(rng.normal(size=(4000, 2)), columns=["a", "b"])
+    rows["g"] = np.r_[rng.integers(9, size=4000 - RARE), [9] * RARE]
+    wrong = rows.index % 10 == 5
+    rows["y"] = rows["a"] + effects[rows["g"]] + 0.3 * rng.normal(size=4000) + 20 * wrong
+    few = rows[:5]
+    with pm.Model(coords={"row": few.index}) as model:
+        design = pm.Data("design", few[["a", "b"]], dims=("row", "column"))
+        pm.Data("unused", few["a"], dims="row")
+        group = pm.Normal("group", 0, pm.HalfNormal("tau", 2), shape=10)[pm.Data("g", few["g"])]
+        mean, seen = design @ pm.Normal("b", 0, 5, shape=2) + group, pm.Data("seen", few["y"])
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=seen, dims="row")
+    lazy = dd.from_pandas(rows.convert_dtypes(), npartitions=3)
+    data = {"design": lazy[["a", "b"]], "g": lazy["g"], "seen": lazy["y"]}
+    idata = disp.fit(disp.robustify(model, "y"), data=data, subsample=1000, **OPTIONS)
+    good = rows[~wrong]
+    least_squares = np.linalg.lstsq(np.c_[good[["a", "b"]], np.eye(10)[good["g"]]], good["y"])[0]
+    draws = np.c_[idata.posterior["b"][0], idata.posterior["group"][0]]
+    assert (abs(draws.mean(0) - least_squares) < 0.5 * draws.std(0)).all()
+
+
 def pool_for(scheduler):
     if scheduler == "threads":
         return ThreadPoolExecutor(2)
