@@ -85,7 +85,7 @@ def levels_with_discards(
 def _gram(rows: Design) -> Array:
     """Return rowsᵀ·rows."""
     product = rows.T @ rows
-    return np.asarray(product.toarray() if sparse.issparse(product) else product)
+    return product if isinstance(product, np.ndarray) else np.asarray(product.toarray())
 
 
 def _quadratic(rows: Design, matrix: Array) -> Array:
