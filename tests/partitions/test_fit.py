@@ -131,7 +131,7 @@ def test_a_robust_copy_with_a_design_matrix_random_effects_and_a_rare_group():
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=seen, dims="row")
     lazy = dd.from_pandas(rows.convert_dtypes(), npartitions=3)
     data = {"design": lazy[["a", "b"]], "g": lazy["g"], "seen": lazy["y"]}
-    idata = disp.fit(disp.robustify(model, "y"), data=data, subsample=1000, **OPTIONS)
+    idata = disp.fit(disp.robustify(model, "y"), data=data, subsample=1000, random_seed=1)
     good = rows[~wrong]
     least_squares = np.linalg.lstsq(np.c_[good[["a", "b"]], np.eye(10)[good["g"]]], good["y"])[0]
     draws = np.c_[idata.posterior["b"][0], idata.posterior["group"][0]]
