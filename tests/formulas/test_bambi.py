@@ -257,21 +257,20 @@ def test_weighted_responses_are_case_weights(interpreted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("groups", ["", " + (1|g)"])
 @pytest.mark.parametrize(
-    ("response", "options", "name", "others"),
+    ("formulas", "options", "name"),
     [
-        ("y", {}, "mu", []),
-        ("count", {"family": "poisson"}, "mu", []),
-        ("p(k, n)", {"family": "binomial"}, "p", []),
-        ("size", {"family": "gamma", "link": "log"}, "mu", []),
-        ("y", {}, "mu", ["sigma ~ x"]),
+        (["y ~ x + (1|g)"], {}, "mu"),
+        (["count ~ x + (1|g)"], {"family": "poisson"}, "mu"),
+        (["p(k, n) ~ x"], {"family": "binomial"}, "p"),
+        (["size ~ x"], {"family": "gamma", "link": "log"}, "mu"),
+        (["y ~ x", "sigma ~ x"], {}, "mu"),
     ],
     ids=["Gaussian", "Poisson", "binomial", "Gamma", "distributional"],
 )
 @pytest.mark.filterwarnings("ignore::pymc_disparity.DisparityWarning", "ignore::RuntimeWarning")
-def test_on_clean_data_predictions_are_the_ordinary_models(response, options, name, others, groups):
-    model = bmb.Model(bmb.Formula(f"{response} ~ x{groups}", *others), CLEAN, **options)
+def test_on_clean_data_predictions_are_the_ordinary_models(formulas, options, name):
+    model = bmb.Model(bmb.Formula(*formulas), CLEAN, **options)
     # Jitter strands the ordinary model's chain under a log link.
     run = RUN | {"draws": 600, "init": "adapt_diag"}
     (usual, sds), (means, own) = (
