@@ -13,7 +13,6 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from distributed import Client
 from partitions.regressions import Passes, chunked, declare
 
 import pymc_disparity as disp
@@ -100,7 +99,7 @@ def test_arrays_in_other_partitions_give_the_same(model, rows, in_memory, schedu
 @pytest.mark.filterwarnings("ignore:.*dropped 80", "ignore::ResourceWarning")
 def test_losing_a_worker_changes_nothing(model, frame, on_dask):
     cluster = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
-    with Client(**cluster, dashboard_address=None) as client:
+    with pytest.importorskip("distributed").Client(**cluster, dashboard_address=None) as client:
         calls = itertools.count(1)
 
         def losing_one(graph, keys, **options):
