@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,10 @@ class _Scorer:
     estimate: Estimate
     residuals: Portable
     expected: Portable
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
     def __call__(self, partition: Partition, start: int) -> pd.DataFrame:
         block, length = read(partition, self.columns)
@@ -84,11 +89,12 @@ def lazy_table(
     residuals = Portable.of(graph.inputs, residuals_of(law, values))
     expected = Portable(partial(_expected, graph.inputs, law))
     scorer = _Scorer(graph.columns, Judge(graph, rule), estimate, residuals, expected)
-    meta, shared = pd.DataFrame(_empty(0)), delayed([scorer], traverse=False)
+    meta = pd.DataFrame(_empty(0))
     if not isinstance(data, Mapping):
         # Dask then knows that the table lines up with the frame.
         frame = data[[column.name for column in graph.columns]]
-        return frame.map_partitions(_score, 0, shared, meta=meta.set_axis(frame._meta.index))
+        return frame.map_partitions(scorer, 0, meta=meta.set_axis(frame._meta.index))
+    shared = delayed([scorer], traverse=False)
     pairs = zip(source.partitions, source.starts or [0] * len(source.partitions), strict=True)
     return dd.from_delayed([delayed(_score)(*pair, shared) for pair in pairs], meta=meta)
 
