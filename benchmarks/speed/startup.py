@@ -59,7 +59,7 @@ def _empty(cache: Path, *patterns: str) -> None:
 def _rows(cache: Path) -> Iterator[dict[str, Any]]:
     if Path(pytensor.config.base_compiledir).resolve() != cache.resolve():
         raise RuntimeError("PyTensor is not using the temporary cache")
-    for name in ("regression", "poisson"):
+    for name in ("regression",):
         for method, sampler in CALLS:
             row = {"case": name, "n": SIZE, "method": method, "call": sampler}
             for state, emptied in STATES.items():
