@@ -64,7 +64,8 @@ def check_shape(fit: TermFit) -> Iterator[Finding]:
     slight = causes and not warnings_among(causes) and scattered is None
     if slight and _is_warning(shape):
         left = _shape_of(fit, straightened, fit.is_kept[some])
-        causes[0] = causes[0] if _is_warning(left) else Finding(*causes[0])
+        if not _is_warning(left):
+            causes[0] = Finding(*causes[0])
     yield from causes
     if shape is not None and not warnings_among(causes):
         yield shape

@@ -106,9 +106,9 @@ def influence(
     >>> bool(near > 5), bool(abs(far) < 0.5)
     (True, True)
     """
-    # Refits add a Potential, which must not land in the caller's model.
     require_all_rows(idata, "influence")
     idata, model = fit_of(idata, model)
+    # Refits add a Potential, which must not land in the caller's model.
     model = ModelCopy(model, {}).run()
     points, variables = _checked_locations(locations, fraction), _variables(model, var_names)
     target = one_observed(model, observed, "observed")

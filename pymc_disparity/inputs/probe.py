@@ -52,7 +52,7 @@ def at_random_points(
             jitter_rvs={rv for rv in free if rv.dtype.startswith("float")},
             return_transformed=False,
         )
-        outputs = _with_values(model, tensors, dict(zip(free, starts, strict=True)))
+        outputs = with_values(model, tensors, dict(zip(free, starts, strict=True)))
         function = Evaluator([], outputs)
         return [function() for _ in range(count)]
 
@@ -62,10 +62,10 @@ def at_point(
 ) -> list[Array]:
     """Evaluate the graphs at given values of the free variables."""
     free = {rv: point[rv.name] for rv in model.free_RVs if rv.name in point}
-    return evaluate(_with_values(model, graphs, free))
+    return evaluate(with_values(model, graphs, free))
 
 
-def _with_values(
+def with_values(
     model: pm.Model, graphs: Sequence[Variable], free: Mapping[Variable, TensorLike]
 ) -> list[Variable]:
     """Return the graphs with these values for the free variables, and data for the observed."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pymc as pm
@@ -16,7 +17,7 @@ from pymc_disparity._graph import Array, evaluate, like, op_of, plain, substitut
 from pymc_disparity.families.roles import is_hurdle, lags_of
 from pymc_disparity.families.structure import resized
 from pymc_disparity.inputs.layout import Layout, Units
-from pymc_disparity.inputs.probe import at_random_points, parents, shape_of
+from pymc_disparity.inputs.probe import at_random_points, shape_of, with_values
 from pymc_disparity.partitions.source import Column
 from pymc_disparity.posterior.data import settable_in, source_of
 from pymc_disparity.posterior.given import (
@@ -106,11 +107,9 @@ class RowGraph:
 
     def at(self, point: Mapping[str, Array]) -> "RowGraph":
         """Return the graph with these values in place of the free variables."""
-        model = self.model
-        known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        known |= {rv: point[rv.name] for rv in model.free_RVs}
-        values = {rv: like(rv, known[rv]) for rv in parents(model, [self.dist])}
-        return replace(self, dist=substitute([self.dist], values)[0])
+        free = {rv: point[rv.name] for rv in self.model.free_RVs}
+        [dist] = with_values(self.model, [self.dist], free)
+        return replace(self, dist=cast(TensorVariable, dist))
 
     def depends_on_rows(self, variable: Variable) -> bool:
         """Return whether one of the model's graphs changes with the term's rows."""
